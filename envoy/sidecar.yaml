@@ -1,0 +1,197 @@
+# The sidecar's bootstrap. `lanekeeper sidecar` replaces each value that starts with "$", and leaves
+# out a key whose value is not set.
+#
+#   client -> listener "front": Check -> pick_lane -> router
+#          -> cluster and internal listener "bank-N" (xDS): filter chain of the lane -> "application"
+#
+# Nothing here depends on the service's settings, so changing those needs no new Envoy. The names of
+# the clusters, filters, routes and keys are relied on by the service, and stay as they are.
+
+# Envoy insists on these. The service believes only the credential.
+node: {id: lanekeeper-sidecar, cluster: lanekeeper-sidecar}
+
+# Never on TCP: code in the application's container can reach the pod's loopback.
+admin: $admin
+
+bootstrap_extensions:
+- name: envoy.bootstrap.internal_listener
+  typed_config:
+    "@type": type.googleapis.com/envoy.extensions.bootstrap.internal_listener.v3.InternalListener
+
+overload_manager:
+  resource_monitors:
+  - name: envoy.resource_monitors.global_downstream_max_connections
+    typed_config:
+      "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
+      max_active_downstream_connections: 200000
+
+# Banks come and go, and each would bring a hundred counters.
+stats_config:
+  stats_matcher:
+    exclusion_list:
+      patterns: [{prefix: cluster.bank-}]
+
+dynamic_resources:
+  ads_config:
+    api_type: $api_type
+    transport_api_version: V3
+    set_node_on_first_message_only: true
+    grpc_services:
+    - envoy_grpc:
+        cluster_name: lanekeeper
+        authority: $service_authority
+        # The default backs off to 30 s, and a pending cut would wait as long.
+        retry_policy:
+          retry_back_off: {base_interval: 0.1s, max_interval: 2s}
+  # Without the service, Envoy starts after these timeouts and answers 503.
+  cds_config: &ads {ads: {}, resource_api_version: V3, initial_fetch_timeout: 2s}
+  lds_config: *ads
+
+static_resources:
+  listeners:
+  - name: front
+    address: {socket_address: $listen}
+    # Or another process in the pod could bind the same port and receive tickets.
+    enable_reuse_port: false
+    per_connection_buffer_limit_bytes: 262144
+    socket_options: $linux_socket_options
+    # Finds clients that vanished without closing.
+    tcp_keepalive: {keepalive_time: 60, keepalive_interval: 15, keepalive_probes: 4}
+    filter_chains:
+    - filters:
+      - name: http
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+          stat_prefix: front
+          rds: {route_config_name: front, config_source: *ads}
+          upgrade_configs: [{upgrade_type: websocket}]
+          http2_protocol_options: {allow_connect: true}
+          max_request_headers_kb: 96
+          normalize_path: true
+
+          # Check gets the peer's address and x-forwarded-for as they came, and works out the client.
+          use_remote_address: true
+          skip_xff_append: true
+
+          # With the default of 1 s, the client of a cut session is closed that much later.
+          delayed_close_timeout: 0s
+          # The default would close a socket that is silent for 5 minutes.
+          stream_idle_timeout: 0s
+          request_headers_timeout: 30s
+          # Applies only to a connection with no request or socket on it.
+          common_http_protocol_options: {idle_timeout: 3600s}
+
+          local_reply_config:
+            mappers:
+            # No routes yet (NR), the bank has gone (NC), or Check failed (UAEX with 503 and no reason).
+            - filter:
+                or_filter:
+                  filters:
+                  - response_flag_filter: {flags: [NR, NC]}
+                  - and_filter:
+                      filters:
+                      - response_flag_filter: {flags: [UAEX]}
+                      - status_code_filter:
+                          comparison: {op: EQ, value: {default_value: 503, runtime_key: lanekeeper.unavailable}}
+              status_code: 503
+              headers_to_add:
+              - header: {key: x-lanekeeper-reason, value: SERVICE_UNAVAILABLE}
+                append_action: ADD_IF_ABSENT
+
+          access_log_options:
+            flush_log_on_tunnel_successfully_established: true
+            access_log_flush_interval: $heartbeat
+          access_log:
+          - name: sessions
+            filter:
+              metadata_filter:
+                matcher:
+                  filter: envoy.filters.http.ext_authz
+                  path: [{key: session}]
+                  value: {present_match: true}
+                match_if_key_not_found: false
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
+              common_config:
+                log_name: sessions
+                transport_api_version: V3
+                buffer_size_bytes: 0
+                grpc_service: {envoy_grpc: {cluster_name: lanekeeper}}
+
+          http_filters:
+          - name: envoy.filters.http.ext_authz
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+              transport_api_version: V3
+              grpc_service:
+                envoy_grpc: {cluster_name: lanekeeper}
+                # The default is 200 ms. In a burst Check waits up to 5 s for a lane.
+                timeout: 10s
+              failure_mode_allow: false
+              # The default is 403, which clients take for final.
+              status_on_error: {code: ServiceUnavailable}
+              encode_raw_headers: true
+              # Check names the bank's cluster in a header.
+              clear_route_cache: true
+          - name: pick_lane
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.set_filter_state.v3.Config
+              on_request_headers:
+              - object_key: lane
+                # Hashable, so that each lane gets a connection pool of its own. With envoy.string
+                # sessions share one lane, and a cut closes them all.
+                factory_key: envoy.hashable_string
+                shared_with_upstream: ONCE
+                skip_if_empty: true
+                format_string:
+                  omit_empty_values: true
+                  text_format_source: {inline_string: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:lane)%"}
+          # Does nothing here; the routes of health paths give it work.
+          - name: strip_headers
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+          - name: router
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+              suppress_envoy_headers: true
+
+  clusters:
+  - name: application
+    type: $upstream_type
+    dns_lookup_family: V4_PREFERRED
+    connect_timeout: 5s
+    # The default is 1,024 of each.
+    circuit_breakers: &limits
+      thresholds: [{max_connections: 100000, max_pending_requests: 100000, max_requests: 100000}]
+    load_assignment:
+      cluster_name: application
+      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: $upstream}}}]}]
+
+  - name: lanekeeper
+    type: $service_type
+    dns_lookup_family: V4_PREFERRED
+    connect_timeout: 5s
+    circuit_breakers: *limits
+    load_assignment:
+      cluster_name: lanekeeper
+      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: $service}}}]}]
+    typed_extension_protocol_options:
+      envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+        "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+        explicit_http_config:
+          http2_protocol_options:
+            connection_keepalive: {interval: $ping, timeout: $ping}
+        # Every call to the service gets these, including those that xDS resources configure. So the
+        # credential is in no lane, where changing it would close the session.
+        http_filters:
+        - name: identify
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+            mutations:
+              request_mutations:
+              - append: {header: {key: authorization, value: $authorization}}
+              - append: {header: {key: x-lanekeeper-sidecar, value: $name}}
+              - append: {header: {key: x-lanekeeper-heartbeat, value: $heartbeat}}
+        - name: envoy.filters.http.upstream_codec
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.upstream_codec.v3.UpstreamCodec

@@ -1,0 +1,104 @@
+//! Errors as callers see them: `{"error": "text", "code": "CODE"}`, or a gRPC status.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderValue, StatusCode, header};
+use strum::IntoStaticStr;
+use tonic::metadata::MetadataValue;
+
+use crate::domain::tenant::Unresolved;
+use crate::store::StoreError;
+
+/// Where gRPC callers find the code.
+pub const CODE_METADATA: &str = "x-lanekeeper-code";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
+pub enum Code {
+    BadRequest,
+    Unauthorized,
+    Forbidden,
+    NoTenant,
+    NotFound,
+    MethodNotAllowed,
+    AmbiguousTenant,
+    AmbiguousSession,
+    TooLarge,
+    Internal,
+    StoreUnavailable,
+}
+
+impl Code {
+    fn statuses(self) -> (StatusCode, tonic::Code) {
+        use tonic::Code as Grpc;
+        match self {
+            Self::BadRequest => (StatusCode::BAD_REQUEST, Grpc::InvalidArgument),
+            Self::Unauthorized => (StatusCode::UNAUTHORIZED, Grpc::Unauthenticated),
+            Self::Forbidden | Self::NoTenant => (StatusCode::FORBIDDEN, Grpc::PermissionDenied),
+            Self::NotFound => (StatusCode::NOT_FOUND, Grpc::NotFound),
+            Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, Grpc::Unimplemented),
+            Self::AmbiguousTenant | Self::AmbiguousSession => (StatusCode::CONFLICT, Grpc::FailedPrecondition),
+            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, Grpc::OutOfRange),
+            Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, Grpc::Internal),
+            Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable),
+        }
+    }
+
+    pub fn because(self, message: impl Into<String>) -> ApiError {
+        ApiError { code: self, message: message.into() }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    pub code: Code,
+    pub message: String,
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        Code::StoreUnavailable.because(format!("{error}; try again"))
+    }
+}
+
+impl From<Unresolved> for Code {
+    fn from(unresolved: Unresolved) -> Self {
+        match unresolved {
+            Unresolved::NoTenant => Self::NoTenant,
+            Unresolved::Ambiguous => Self::AmbiguousTenant,
+        }
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let body = serde_json::json!({"error": self.message, "code": <&str>::from(self.code)});
+        let mut response = (self.code.statuses().0, Json(body)).into_response();
+        if self.code == Code::Unauthorized {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+impl From<ApiError> for tonic::Status {
+    fn from(error: ApiError) -> Self {
+        let mut status = Self::new(error.code.statuses().1, error.message);
+        status.metadata_mut().insert(CODE_METADATA, MetadataValue::from_static(error.code.into()));
+        status
+    }
+}
+
+/// Makes a router's own refusals JSON too, and keeps every reply out of caches.
+pub fn with_json_errors(router: axum::Router) -> axum::Router {
+    router
+        .fallback(async || Code::NotFound.because("there is no such route"))
+        .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
+        .layer(axum::middleware::map_response(async |mut response: Response| {
+            let headers = response.headers_mut();
+            headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+            headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            response
+        }))
+}

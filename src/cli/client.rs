@@ -1,0 +1,124 @@
+//! Reaching the operator API, for the commands that use it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Response, Status};
+use url::Url;
+
+use super::dev;
+use crate::api_error::CODE_METADATA;
+use crate::domain::secret::Secret;
+use crate::files;
+use crate::proto::operator_service_client::OperatorServiceClient;
+
+const TOKEN_VARIABLE: &str = "LANEKEEPER_TOKEN";
+const PAGE_SIZE: usize = 500;
+
+pub type Client = OperatorServiceClient<InterceptedService<Channel, Bearer>>;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Connection {
+    /// The operator listener [default: a running `lanekeeper dev`]
+    #[arg(long, env = "LANEKEEPER_URL", value_parser = parse_url)]
+    url: Option<Url>,
+    /// A file that holds your operator token; or put the token in LANEKEEPER_TOKEN
+    #[arg(long, env = "LANEKEEPER_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+pub fn parse_url(text: &str) -> Result<Url, String> {
+    let usable = |url: &Url| url.scheme() == "http" && url.path() == "/" && url.username().is_empty();
+    Url::parse(text.trim())
+        .ok()
+        .filter(usable)
+        .ok_or_else(|| "write one like http://127.0.0.1:8471, with no path".into())
+}
+
+/// A token from a file or else from a variable. There is no flag for it, as `ps` would show that.
+pub fn token(file: Option<&PathBuf>, variable: &str) -> anyhow::Result<Option<Secret>> {
+    match (file, std::env::var(variable)) {
+        (Some(path), _) => Ok(files::read_tokens(path).map_err(anyhow::Error::msg)?.into_iter().next()),
+        (None, Ok(text)) if !text.trim().is_empty() => {
+            Secret::parse_token(&text).map(Some).map_err(|problem| anyhow!("{variable}: {problem}"))
+        }
+        _ => Ok(None),
+    }
+}
+
+impl Connection {
+    pub async fn open(&self) -> anyhow::Result<Client> {
+        let token = token(self.token_file.as_ref(), TOKEN_VARIABLE)?;
+        // A dev's token goes only to that dev.
+        let dev =
+            dev::running().into_iter().find(|dev| self.url.is_none() || parse_url(&dev.operator).ok() == self.url);
+        match (&self.url, token, dev) {
+            (Some(url), Some(token), _) => connect(url.as_str(), &token).await,
+            (_, token, Some(dev)) => connect(&dev.operator, &token.unwrap_or(Secret::new(dev.operator_token))).await,
+            (Some(url), None, None) => bail!("no operator token for {url}; pass --token-file or set {TOKEN_VARIABLE}"),
+            (None, _, None) => bail!("no service to talk to; start `lanekeeper dev`, or pass --url and --token-file"),
+        }
+    }
+}
+
+pub async fn connect(url: &str, token: &Secret) -> anyhow::Result<Client> {
+    let endpoint =
+        Endpoint::from_shared(url.to_owned())?.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(30));
+    let channel = endpoint.connect().await.map_err(|error| {
+        anyhow!(
+            "cannot reach the service at {url} ({}); check that it runs and that this is its operator listener",
+            anyhow!(error).root_cause()
+        )
+    })?;
+    let mut authorization: AsciiMetadataValue =
+        format!("Bearer {}", token.expose()).parse().context("the token is not valid in a header")?;
+    authorization.set_sensitive(true);
+    Ok(OperatorServiceClient::with_interceptor(channel, Bearer(authorization)))
+}
+
+#[derive(Clone)]
+pub struct Bearer(AsciiMetadataValue);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        request.metadata_mut().insert("authorization", self.0.clone());
+        Ok(request)
+    }
+}
+
+/// The reply, or the service's own words for what went wrong.
+pub fn reply<T>(outcome: Result<Response<T>, Status>) -> anyhow::Result<T> {
+    outcome.map(Response::into_inner).map_err(|status| {
+        match status.metadata().get(CODE_METADATA).and_then(|code| code.to_str().ok()) {
+            Some(code) => anyhow!("{} ({code})", status.message()),
+            None => anyhow!(
+                "no answer from the operator API ({:?}: {}); check that --url names the operator listener",
+                status.code(),
+                status.message()
+            ),
+        }
+    })
+}
+
+/// Gathers up to `limit` items; `page` gets a size and a token. Also returns the token for the rest.
+pub async fn gather<T>(
+    limit: usize,
+    mut page: impl AsyncFnMut(i32, String) -> anyhow::Result<(Vec<T>, String)>,
+) -> anyhow::Result<(Vec<T>, String)> {
+    let (mut items, mut token) = (Vec::new(), String::new());
+    while items.len() < limit {
+        let (more, next) = page((limit - items.len()).min(PAGE_SIZE) as i32, token).await?;
+        items.extend(more);
+        token = next;
+        if token.is_empty() {
+            break;
+        }
+    }
+    Ok((items, token))
+}

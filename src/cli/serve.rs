@@ -1,0 +1,27 @@
+//! `lanekeeper serve`.
+
+use std::path::PathBuf;
+
+use crate::config::Config;
+use crate::{app, telemetry};
+
+#[derive(clap::Args)]
+#[command(after_help = "Variables such as LANEKEEPER_SESSIONS_MAX_AGE=1h override the file.")]
+pub struct Args {
+    /// The settings file
+    #[arg(long, env = "LANEKEEPER_CONFIG", default_value = "lanekeeper.toml", value_name = "FILE")]
+    config: PathBuf,
+    /// Check the settings and exit
+    #[arg(long)]
+    check: bool,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config::load(&args.config, Config::variables())?;
+    if args.check {
+        return Ok(super::output::print(&format!("The settings are valid. Tenants: {}.", config.tenants.len()))?);
+    }
+    telemetry::start_logging(config.log_level);
+    super::raise_file_limit();
+    app::run(config, super::shutdown_signal()?).await
+}

@@ -1,0 +1,105 @@
+//! `lanekeeper sidecar`.
+
+use std::io::{Seek, Write};
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Context;
+use url::Url;
+
+use super::{client, envoy, output};
+use crate::domain::names::label;
+use crate::files;
+use crate::mesh::bootstrap::{Bootstrap, ENVOY_FLAGS, HostPort, parse_heartbeat};
+
+const CREDENTIAL_VARIABLE: &str = "LANEKEEPER_SIDECAR_CREDENTIAL";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  lanekeeper sidecar --service http://127.0.0.1:8472 --credential-file alice.credential \\\n    --listen 127.0.0.1:8481 --upstream 127.0.0.1:18789"
+)]
+pub struct Args {
+    /// The service's sidecars listener
+    #[arg(long, env = "LANEKEEPER_SIDECAR_SERVICE", value_parser = client::parse_url, value_name = "URL")]
+    service: Url,
+    /// A file that holds the tenant's credential; or put it in LANEKEEPER_SIDECAR_CREDENTIAL
+    #[arg(long, env = "LANEKEEPER_SIDECAR_CREDENTIAL_FILE", value_name = "FILE")]
+    credential_file: Option<PathBuf>,
+    /// Where clients connect
+    #[arg(long, env = "LANEKEEPER_SIDECAR_LISTEN", value_name = "IP:PORT")]
+    listen: SocketAddr,
+    /// The application
+    #[arg(long, env = "LANEKEEPER_SIDECAR_UPSTREAM", value_name = "HOST:PORT")]
+    upstream: HostPort,
+    /// Tells this sidecar from the tenant's others [default: Envoy's host name]
+    #[arg(long, env = "LANEKEEPER_SIDECAR_NAME", value_parser = label)]
+    name: Option<String>,
+    /// How often each open session is reported to the service
+    #[arg(long, default_value = "10s", value_parser = parse_heartbeat, value_name = "DURATION")]
+    heartbeat: Duration,
+    /// The xDS protocol; with sotw the cost of a cut grows with the number of sessions
+    #[arg(long, value_enum, default_value = "delta")]
+    xds: Xds,
+    /// Serve Envoy's admin interface on this Unix socket, which the application must not reach
+    #[arg(long, value_name = "PATH")]
+    admin_socket: Option<PathBuf>,
+    /// Write the bootstrap for a stock Envoy ("-" for standard output) and exit
+    #[arg(long, value_name = "FILE")]
+    write: Option<PathBuf>,
+    /// Envoy's worker threads
+    #[arg(long, default_value = "1", value_name = "N")]
+    workers: NonZeroU16,
+    #[command(flatten)]
+    envoy: envoy::Choice,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Xds {
+    Delta,
+    Sotw,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let credential = client::token(args.credential_file.as_ref(), CREDENTIAL_VARIABLE)?;
+    let bootstrap = Bootstrap {
+        service: HostPort::of(&args.service).context("--service names no host")?,
+        credential: credential
+            .with_context(|| format!("no credential; pass --credential-file or set {CREDENTIAL_VARIABLE}"))?,
+        name: args.name,
+        listen: args.listen,
+        upstream: args.upstream,
+        heartbeat: args.heartbeat,
+        delta: args.xds == Xds::Delta,
+        admin_socket: args.admin_socket,
+    }
+    .render();
+    if let Some(path) = args.write {
+        return write(&path, &bootstrap);
+    }
+
+    let envoy = args.envoy.find().await?.context(envoy::MISSING)?;
+    // A file with no name, passed as standard input: the credential is in no argument and stays on no disk.
+    let mut file = tempfile::tempfile().context("cannot create a temporary file; set TMPDIR to a writable folder")?;
+    file.write_all(bootstrap.as_bytes())?;
+    file.rewind()?;
+    super::raise_file_limit();
+    // Below "info" Envoy logs request headers, and so tickets.
+    let options = ["--config-path", "/dev/fd/0", "--log-level", "warning", "--concurrency", &args.workers.to_string()];
+    let error = Command::new(&envoy).args(options).args(ENVOY_FLAGS).env_remove(CREDENTIAL_VARIABLE).stdin(file).exec();
+    Err(error).with_context(|| format!("cannot run {}", envoy.display()))
+}
+
+fn write(path: &Path, bootstrap: &str) -> anyhow::Result<()> {
+    if path == Path::new("-") {
+        output::print(bootstrap.trim_end())?;
+    } else {
+        files::write_private(path, bootstrap).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let flags = ENVOY_FLAGS.join(" ");
+    output::note(&format!("The bootstrap holds the credential. Run Envoy 1.38 or newer on it, with: {flags}"));
+    Ok(())
+}

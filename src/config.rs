@@ -1,0 +1,155 @@
+//! The service's settings: one TOML file, with `LANEKEEPER_<SECTION>_<KEY>` variables over it.
+
+mod operators;
+mod section;
+mod tenants;
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use section::ConfigError;
+use section::{Parsed, Section};
+use tracing::Level;
+
+use crate::domain::decision::Rules;
+use crate::domain::operator::Operator;
+use crate::domain::secret::Holders;
+use crate::domain::tenant::Tenant;
+use crate::domain::ticket::MAX_TTL;
+use crate::domain::time::DAY;
+use crate::files;
+use crate::store::Location;
+
+type Result<T> = std::result::Result<T, ConfigError>;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Config {
+    pub listen: Listen,
+    pub store: Location,
+    pub retention: Retention,
+    pub ticket_ttl: Duration,
+    pub rules: Rules,
+    /// How long the application has to answer an upgrade.
+    pub open_timeout: Duration,
+    /// How often sidecars are pinged, and how long they have to answer.
+    pub keepalive: Duration,
+    pub log_level: Level,
+    pub tenants: Vec<Arc<Tenant>>,
+    pub sidecar_credentials: Holders<Arc<Tenant>>,
+    pub operators: Holders<Operator>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Listen {
+    pub broker: SocketAddr,
+    pub operator: SocketAddr,
+    pub sidecars: SocketAddr,
+    pub health: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    pub sessions: Duration,
+    pub audit: Duration,
+}
+
+impl Config {
+    /// This process's `LANEKEEPER_*` variables.
+    pub fn variables() -> BTreeMap<String, String> {
+        let all =
+            std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
+        all.filter(|(name, _): &(String, String)| name.starts_with("LANEKEEPER_")).collect()
+    }
+
+    pub fn load(path: &Path, variables: BTreeMap<String, String>) -> Result<Self> {
+        let text =
+            files::read_text(path).map_err(|error| ConfigError::file(path, format!("cannot read it: {error}")))?;
+        let mut root = Section::parse(path, &text, variables)?;
+
+        let listen = root.section("listen", listen)?;
+        let (store, retention) = root.section("store", store)?;
+        let ticket_ttl =
+            root.section("tickets", |tickets| tickets.duration("ttl", 60 * SECOND, 2 * SECOND..=MAX_TTL))?;
+        let (rules, open_timeout, trusted_hops) = root.section("sessions", |sessions| {
+            let rules = Rules {
+                allowed_origins: sessions.list("allowed_origins", str::parse)?,
+                max_age: sessions.duration("max_age", Duration::from_hours(8), SECOND..=24 * DAY)?,
+                max_per_user: sessions.integer("max_per_user", 1000, 1..=50_000)?,
+            };
+            let open_timeout = sessions.duration("open_timeout", 10 * SECOND, SECOND..=600 * SECOND)?;
+            Ok((rules, open_timeout, tenants::trusted_hops(sessions, 0)?))
+        })?;
+        let keepalive =
+            root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
+        let log_level = root.section("log", |log| log.optional("level", level))?.unwrap_or(Level::INFO);
+        let (tenants, sidecar_credentials) = tenants::read(&mut root, trusted_hops)?;
+        let operators = operators::read(&mut root, &sidecar_credentials)?;
+        root.finish()?;
+        Ok(Self {
+            listen,
+            store,
+            retention,
+            ticket_ttl,
+            rules,
+            open_timeout,
+            keepalive,
+            log_level,
+            tenants,
+            sidecar_credentials,
+            operators,
+        })
+    }
+}
+
+fn listen(section: &mut Section) -> Result<Listen> {
+    let encrypted_elsewhere = section.flag("encrypted_elsewhere", false)?;
+    let mut address = |key, port: u16, carries_secrets: bool| {
+        let parse = |text: &str| {
+            let address: SocketAddr = text
+                .replace("localhost:", "127.0.0.1:")
+                .parse()
+                .map_err(|_| format!("{text:?} is not an IP address and port; write one like \"127.0.0.1:{port}\""))?;
+            if carries_secrets && !address.ip().is_loopback() && !encrypted_elsewhere {
+                return Err(format!(
+                    "{address} would carry credentials in plaintext; if a mesh or ingress encrypts this traffic, \
+                     set listen.encrypted_elsewhere = true"
+                ));
+            }
+            Ok(address)
+        };
+        Ok(section.optional(key, parse)?.unwrap_or(([127, 0, 0, 1], port).into()))
+    };
+    Ok(Listen {
+        broker: address("broker", 8470, true)?,
+        operator: address("operator", 8471, true)?,
+        sidecars: address("sidecars", 8472, true)?,
+        health: address("health", 8473, false)?,
+    })
+}
+
+fn store(section: &mut Section) -> Result<(Location, Retention)> {
+    let file = section.optional("url", |url| match url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")) {
+        Some(path) if !path.is_empty() && !path.starts_with(":memory:") => Ok(path.to_owned()),
+        // The value is not repeated: a database URL may hold a password.
+        _ => Err("this is not a store URL; write one like \"sqlite:/var/lib/lanekeeper/lanekeeper.db\"".into()),
+    })?;
+    let range = 3600 * SECOND..=3650 * DAY;
+    let retention = Retention {
+        sessions: section.duration("keep_sessions", 7 * DAY, range.clone())?,
+        audit: section.duration("keep_audit", 90 * DAY, range)?,
+    };
+    Ok((Location::Sqlite(section.path(file.as_deref().unwrap_or("lanekeeper.db"))), retention))
+}
+
+fn level(text: &str) -> Parsed<Level> {
+    text.parse()
+        .map_err(|_| format!("{text:?} is not a level; use \"error\", \"warn\", \"info\", \"debug\" or \"trace\""))
+}

@@ -1,0 +1,110 @@
+//! Audit events: who did what, why, and how it came out.
+
+use strum::{AsRefStr, EnumString, VariantNames};
+
+use super::names::{Email, SessionId, TenantName};
+use super::refusal::Refusal;
+use super::session::{Client, Session};
+use super::ticket::Claims;
+use super::time::Time;
+
+/// The actor of what the service does by itself.
+pub const SERVICE: &str = "lanekeeper";
+/// Refusals stored per ticket. One stolen ticket could otherwise fill the disk.
+pub const MAX_REFUSALS_PER_TICKET: i64 = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, AsRefStr, EnumString, VariantNames)]
+#[strum(serialize_all = "snake_case", ascii_case_insensitive)]
+pub enum Action {
+    Mint,
+    Admit,
+    Refuse,
+    Cut,
+    /// The end of a session that was cut or withdrawn.
+    Close,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub at: Time,
+    pub action: Action,
+    pub outcome: String,
+    /// An operator's name, a user's email, or [`SERVICE`].
+    pub actor: String,
+    pub user: Option<Email>,
+    pub tenant: Option<TenantName>,
+    pub session: Option<SessionId>,
+    /// The actor's own words, or a refusal's code.
+    pub reason: String,
+    /// Where the actor was.
+    pub address: String,
+    pub detail: String,
+}
+
+/// An authenticated caller.
+#[derive(Clone, Debug)]
+pub struct Actor {
+    pub name: String,
+    pub address: String,
+}
+
+impl Actor {
+    pub fn did(&self, at: Time, action: Action, outcome: &str) -> Event {
+        Event { address: self.address.clone(), ..Event::new(at, action, outcome, &self.name) }
+    }
+}
+
+impl Event {
+    fn new(at: Time, action: Action, outcome: &str, actor: &str) -> Self {
+        Self {
+            at,
+            action,
+            outcome: outcome.to_owned(),
+            actor: actor.to_owned(),
+            user: None,
+            tenant: None,
+            session: None,
+            reason: String::new(),
+            address: String::new(),
+            detail: String::new(),
+        }
+    }
+
+    pub fn about_ticket(self, claims: &Claims) -> Self {
+        self.about(&claims.user, &claims.tenant, &claims.session)
+    }
+
+    pub fn about_session(self, session: &Session) -> Self {
+        self.about(&session.user, &session.tenant, &session.id)
+    }
+
+    fn about(self, user: &Email, tenant: &TenantName, session: &SessionId) -> Self {
+        Self { user: Some(user.clone()), tenant: Some(tenant.clone()), session: Some(session.clone()), ..self }
+    }
+
+    fn by_client(self, client: &Client) -> Self {
+        Self { address: client.address.clone(), detail: client.user_agent.clone(), ..self }
+    }
+
+    pub fn admission(session: &Session) -> Self {
+        Self::new(session.admitted_at, Action::Admit, "admitted", session.user.as_str())
+            .about_session(session)
+            .by_client(&session.client)
+    }
+
+    pub fn refusal(at: Time, refusal: Refusal, claims: &Claims, client: &Client) -> Self {
+        let event = Self::new(at, Action::Refuse, "refused", claims.user.as_str());
+        Self { reason: refusal.code().into(), ..event.about_ticket(claims).by_client(client) }
+    }
+
+    /// `None` for a session that is live or ended by itself.
+    pub fn close(session: &Session) -> Option<Self> {
+        let end = session.end?;
+        let (actor, reason) = match (&session.cut, session.withdrawal) {
+            (Some(cut), _) => (cut.by.as_str(), cut.reason.clone()),
+            (None, Some(_)) => (SERVICE, String::new()),
+            (None, None) => return None,
+        };
+        Some(Self { reason, ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session) })
+    }
+}

@@ -1,0 +1,150 @@
+//! The decision on an upgrade, in two steps: what the request alone shows ([`decide`]), then what
+//! depends on stored state ([`Permit::admit`]), which the store runs inside the commit.
+
+use std::time::Duration;
+
+use super::handshake::Handshake;
+use super::lane::Lane;
+use super::names::SidecarId;
+use super::origin::Origin;
+use super::refusal::Refusal;
+use super::session::{Client, Session};
+use super::tenant::Tenant;
+use super::ticket::{self, Claims, SigningKey};
+use super::time::Time;
+
+#[derive(Clone, Debug)]
+pub struct Rules {
+    pub allowed_origins: Vec<Origin>,
+    pub max_age: Duration,
+    pub max_per_user: i64,
+}
+
+/// A request that may be admitted. Only [`decide`] makes one.
+#[derive(Clone, Debug)]
+pub struct Permit {
+    claims: Claims,
+    client: Client,
+    max_age: Duration,
+    max_per_user: i64,
+}
+
+#[derive(Debug)]
+pub struct Denial {
+    pub refusal: Refusal,
+    /// Present when the ticket is really ours. Other denials are anonymous, and only counted.
+    pub claims: Option<Claims>,
+}
+
+/// What the store knows when a permit is presented.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    pub ticket_spent: bool,
+    pub live_sessions: i64,
+    /// The sidecar's next acknowledged spare.
+    pub spare: Option<Lane>,
+}
+
+pub fn decide(
+    request: &Handshake,
+    tenant: &Tenant,
+    keys: &[SigningKey],
+    rules: &Rules,
+    now: Time,
+) -> Result<Permit, Denial> {
+    let verified = request.ticket().and_then(|token| ticket::verify(token, keys));
+    let judge = || {
+        if !request.is_websocket() {
+            return Err(Refusal::NotWebsocket);
+        }
+        if !request.values("origin").all(|sent| rules.allowed_origins.iter().any(|origin| origin.is(sent))) {
+            return Err(Refusal::OriginNotAllowed);
+        }
+        let claims = verified.clone()?;
+        claims.check_time(now)?;
+        if claims.tenant != tenant.name || claims.user != tenant.email {
+            return Err(Refusal::WrongTenant);
+        }
+        if request.holds_ticket(&request.path) {
+            return Err(Refusal::TicketInUrl);
+        }
+        Ok(claims)
+    };
+    match judge() {
+        Ok(claims) => Ok(Permit {
+            claims,
+            client: request.client(tenant.trusted_hops),
+            // Up to a tenth less, so that sockets opened together do not all reconnect together.
+            max_age: rules.max_age.mul_f64(1.0 - fastrand::f64() / 10.0),
+            max_per_user: rules.max_per_user,
+        }),
+        Err(refusal) => Err(Denial { refusal, claims: verified.ok() }),
+    }
+}
+
+impl Permit {
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub fn admit(&self, sidecar: &SidecarId, standing: Standing, now: Time) -> Result<Session, Refusal> {
+        if standing.ticket_spent {
+            return Err(Refusal::TicketReplayed);
+        }
+        if standing.live_sessions >= self.max_per_user {
+            return Err(Refusal::SessionLimit);
+        }
+        Ok(Session {
+            id: self.claims.session.clone(),
+            user: self.claims.user.clone(),
+            tenant: self.claims.tenant.clone(),
+            sidecar: sidecar.clone(),
+            lane: standing.spare.ok_or(Refusal::NoLane)?,
+            client: self.client.clone(),
+            admitted_at: now,
+            expires_at: now + self.max_age,
+            seen_at: now,
+            opened_at: None,
+            traffic: Default::default(),
+            cut: None,
+            withdrawal: None,
+            end: None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::fixtures::{NOW, key, permit, rules, tenant, upgrade};
+
+    #[test]
+    fn a_denial_names_the_user_only_when_the_ticket_is_ours() {
+        let (alice, keys) = (tenant("alice"), [key()]);
+        let claims = Claims::new(&alice, Duration::from_mins(1), NOW);
+        let deny = |signer: &SigningKey| {
+            let bearer = format!("Bearer {}", signer.sign(&claims).unwrap().expose());
+            let request = upgrade(&[("authorization", &bearer), ("origin", "null")]);
+            decide(&request, &alice, &keys, &rules(), NOW).unwrap_err()
+        };
+        assert_eq!(deny(&keys[0]).claims.as_ref(), Some(&claims));
+        assert_eq!(deny(&key()).claims, None);
+    }
+
+    #[test]
+    fn a_ticket_does_not_follow_its_tenant_to_a_new_owner() {
+        let (mut alice, keys) = (tenant("alice"), [key()]);
+        let ticket = keys[0].sign(&Claims::new(&alice, Duration::from_mins(1), NOW)).unwrap();
+        alice.email = "carol@example.test".parse().unwrap();
+        let request = upgrade(&[("authorization", &format!("Bearer {}", ticket.expose()))]);
+        assert_eq!(decide(&request, &alice, &keys, &rules(), NOW).unwrap_err().refusal, Refusal::WrongTenant);
+    }
+
+    #[test]
+    fn jitter_only_shortens_the_maximum_age() {
+        let ages: std::collections::BTreeSet<_> =
+            (0..20).map(|_| permit(&tenant("alice"), &rules(), NOW).max_age).collect();
+        assert!(ages.len() > 1);
+        assert!(ages.iter().all(|age| (Duration::from_mins(432)..=Duration::from_hours(8)).contains(age)));
+    }
+}

@@ -1,0 +1,55 @@
+//! Values that the unit tests share.
+
+use std::time::Duration;
+
+use proptest::test_runner::{Config, RngSeed};
+
+use super::decision::{Permit, Rules, decide};
+use super::handshake::Handshake;
+use super::tenant::Tenant;
+use super::ticket::{Claims, SigningKey};
+use super::time::Time;
+
+pub const NOW: Time = Time(1_800_000_000_000);
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(0x1a7e), failure_persistence: None, ..Config::default() }
+}
+
+pub fn key() -> SigningKey {
+    SigningKey::load(&SigningKey::generate().unwrap()).unwrap()
+}
+
+pub fn tenant(name: &str) -> Tenant {
+    Tenant {
+        name: name.parse().unwrap(),
+        email: format!("{name}@example.test").parse().unwrap(),
+        gateway_url: "wss://gateway.example.test/".parse().unwrap(),
+        upstream_path: None,
+        headers: Vec::new(),
+        health_paths: Vec::new(),
+        trusted_hops: 0,
+    }
+}
+
+pub fn rules() -> Rules {
+    Rules {
+        allowed_origins: vec!["https://app.example.test".parse().unwrap()],
+        max_age: Duration::from_hours(8),
+        max_per_user: 1000,
+    }
+}
+
+pub fn upgrade(headers: &[(&str, &str)]) -> Handshake {
+    let base = [("upgrade", "websocket"), ("sec-websocket-key", "a2V5")];
+    let headers = base.iter().chain(headers).map(|(name, value)| (name.to_string(), value.to_string()));
+    Handshake::new("GET".into(), "/".into(), Some([192, 0, 2, 1].into()), headers)
+}
+
+/// A permit for a fresh ticket.
+pub fn permit(tenant: &Tenant, rules: &Rules, now: Time) -> Permit {
+    let key = key();
+    let ticket = key.sign(&Claims::new(tenant, Duration::from_mins(1), now)).unwrap();
+    let request = upgrade(&[("authorization", &format!("Bearer {}", ticket.expose()))]);
+    decide(&request, tenant, &[key], rules, now).unwrap()
+}

@@ -1,0 +1,24 @@
+//! The rules: tickets, sessions, lanes and the decision on an upgrade.
+//!
+//! Nothing here does I/O or knows gRPC, HTTP frameworks, SQL or Envoy's types. The current time is
+//! always an argument.
+
+pub mod audit;
+pub mod decision;
+pub mod forward;
+pub mod handshake;
+pub mod lane;
+pub mod names;
+pub mod operator;
+pub mod origin;
+pub mod refusal;
+pub mod secret;
+pub mod session;
+pub mod sidecar;
+pub mod tenant;
+pub mod text;
+pub mod ticket;
+pub mod time;
+
+#[cfg(test)]
+pub mod fixtures;

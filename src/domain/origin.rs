@@ -1,0 +1,56 @@
+//! Web origins that may open sockets.
+
+use url::Url;
+
+/// `scheme://host[:port]`, spelled as a browser sends it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin(String);
+
+impl Origin {
+    /// Whether an `Origin` header names exactly this origin.
+    pub fn is(&self, header: &str) -> bool {
+        self.0.eq_ignore_ascii_case(header.trim())
+    }
+}
+
+impl std::str::FromStr for Origin {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = |url: &Url| {
+            matches!(url.scheme(), "http" | "https")
+                && url.path() == "/"
+                && url.query().is_none()
+                && url.username().is_empty()
+                && !text.contains('*')
+        };
+        match Url::parse(text.trim()) {
+            Ok(url) if bare(&url) => Ok(Self(url.origin().ascii_serialization())),
+            _ => Err(format!(
+                "{text:?} is not an origin; write one like \"https://app.example.com\", with no path or wildcard"
+            )),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_origin_is_read_as_people_write_it_and_matched_exactly() {
+        let origin = " HTTPS://App.Example.test:443/ ".parse::<Origin>().unwrap();
+        assert!(origin.is("https://app.example.test"));
+        for other in [
+            "null",
+            "",
+            "http://app.example.test",
+            "https://app.example.test.other.test",
+            "https://app.example.test:444",
+        ] {
+            assert!(!origin.is(other), "{other}");
+        }
+        for bad in ["null", "*", "https://*.example.test", "app.example.test", "https://example.test/app"] {
+            assert!(bad.parse::<Origin>().is_err(), "{bad}");
+        }
+    }
+}

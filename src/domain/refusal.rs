@@ -1,0 +1,64 @@
+//! Every reason for which an upgrade is refused.
+
+use strum::IntoStaticStr;
+
+/// The variant's name is the code in `x-lanekeeper-reason`, the audit log and the metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, thiserror::Error)]
+#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
+pub enum Refusal {
+    #[error("only WebSocket upgrades are served here")]
+    NotWebsocket,
+    #[error("this origin is not allowed to open sockets")]
+    OriginNotAllowed,
+    #[error("no ticket: offer the subprotocols \"lanekeeper.v1\" and \"ticket.<jwt>\", or send it as a bearer token")]
+    TicketMissing,
+    #[error("the request carries more than one ticket")]
+    TicketMultiple,
+    #[error("the ticket is too large")]
+    TicketTooLarge,
+    #[error("this is not a Lanekeeper ticket")]
+    TicketMalformed,
+    #[error("the ticket is not signed with EdDSA")]
+    TicketAlgorithm,
+    #[error("the ticket is not signed by this service")]
+    TicketSignature,
+    #[error("the ticket has expired; get a new one")]
+    TicketExpired,
+    #[error("the ticket was issued in the future; check the clocks")]
+    TicketNotYetValid,
+    #[error("the ticket has been used; get a new one")]
+    TicketReplayed,
+    #[error("a ticket must not be put in the URL")]
+    TicketInUrl,
+    #[error("the ticket is for another tenant")]
+    WrongTenant,
+    #[error("this user has too many open sessions")]
+    SessionLimit,
+    #[error("the sidecar has no lane ready; try again")]
+    NoLane,
+    #[error("the session could not be recorded; try again")]
+    StoreUnavailable,
+}
+
+impl Refusal {
+    pub fn code(self) -> &'static str {
+        self.into()
+    }
+
+    pub fn status(self) -> u16 {
+        match self {
+            Self::TicketMissing
+            | Self::TicketMultiple
+            | Self::TicketTooLarge
+            | Self::TicketMalformed
+            | Self::TicketAlgorithm
+            | Self::TicketSignature
+            | Self::TicketExpired
+            | Self::TicketNotYetValid
+            | Self::TicketReplayed => 401,
+            Self::NotWebsocket | Self::OriginNotAllowed | Self::TicketInUrl | Self::WrongTenant => 403,
+            Self::SessionLimit => 429,
+            Self::NoLane | Self::StoreUnavailable => 503,
+        }
+    }
+}

@@ -1,0 +1,277 @@
+//! A session's life.
+//!
+//! ```text
+//! opening --101--> open --lane withdrawn--> closing --the sidecar says so--> closed
+//! ```
+//!
+//! The sidecar can report the end at any stage. Every change is a method here; the store only loads
+//! and saves.
+
+use std::time::Duration;
+
+use strum::{AsRefStr, EnumString};
+
+use super::lane::Lane;
+use super::names::{Email, SessionId, SidecarId, TenantName};
+use super::sidecar::Sidecar;
+use super::time::Time;
+
+/// Envoy's timer starts a little after ours.
+pub const MAX_AGE_GRACE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Session {
+    pub id: SessionId,
+    pub user: Email,
+    pub tenant: TenantName,
+    pub sidecar: SidecarId,
+    pub lane: Lane,
+    pub client: Client,
+    pub admitted_at: Time,
+    /// When Envoy closes it unasked.
+    pub expires_at: Time,
+    /// The last word of it from the sidecar.
+    pub seen_at: Time,
+    pub opened_at: Option<Time>,
+    pub traffic: Traffic,
+    pub cut: Option<Cut>,
+    pub withdrawal: Option<Withdrawal>,
+    pub end: Option<End>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Client {
+    pub address: String,
+    pub user_agent: String,
+    pub origin: String,
+}
+
+/// Bytes from the client and to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub bytes_in: i64,
+    pub bytes_out: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cut {
+    pub due_at: Time,
+    pub by: String,
+    pub reason: String,
+}
+
+/// The lane is out of the sidecar's plan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Withdrawal {
+    pub cause: Cause,
+    /// The sidecar accepted the update. That does not mean that the socket has closed.
+    pub acknowledged: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct End {
+    pub at: Time,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, AsRefStr, EnumString)]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    /// By the client or the application.
+    Closed,
+    Cut,
+    MaxAge,
+    /// No 101: the application refused or stalled, or the client left first.
+    NotOpened,
+    SidecarRestarted,
+    /// Its end was never reported; the lane is gone and the heartbeats have stopped.
+    Lost,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, AsRefStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum State {
+    Opening,
+    Open,
+    Closing,
+    Closed,
+}
+
+/// One access log entry about a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// The 101, or a heartbeat.
+    Alive { upgraded: bool, traffic: Traffic },
+    /// The client's stream is over.
+    Finished { upgraded: bool, traffic: Traffic, max_age: bool },
+    /// The application's connection is closed. This comes even when the client has stopped reading.
+    LaneClosed,
+}
+
+impl Session {
+    pub fn state(&self) -> State {
+        match (self.end, self.withdrawal, self.opened_at) {
+            (Some(_), _, _) => State::Closed,
+            (_, Some(_), _) => State::Closing,
+            (_, _, Some(_)) => State::Open,
+            _ => State::Opening,
+        }
+    }
+
+    pub fn needs_lane(&self) -> bool {
+        self.end.is_none() && self.withdrawal.is_none()
+    }
+
+    /// A cut can be brought forward, never put off.
+    pub fn order_cut(&mut self, cut: Cut, now: Time) {
+        if self.end.is_none() && self.cut.as_ref().is_none_or(|earlier| cut.due_at < earlier.due_at) {
+            self.cut = Some(cut);
+        }
+        self.cut_if_due(now);
+    }
+
+    pub fn cut_if_due(&mut self, now: Time) {
+        if self.cut.as_ref().is_some_and(|cut| cut.due_at <= now) {
+            self.withdraw(Cause::Cut);
+        }
+    }
+
+    pub fn withdraw(&mut self, cause: Cause) {
+        if self.needs_lane() {
+            self.withdrawal = Some(Withdrawal { cause, acknowledged: false });
+        }
+    }
+
+    pub fn finish(&mut self, cause: Cause, now: Time) {
+        self.end.get_or_insert(End { at: now, cause });
+    }
+
+    /// Its heartbeats have stopped. It loses its lane first, and is forgotten only once the sidecar
+    /// has accepted that: if it was alive after all, it must not live on unlisted.
+    pub fn seems_gone(&mut self, now: Time) {
+        match self.withdrawal {
+            Some(Withdrawal { acknowledged: true, .. }) => self.finish(Cause::Lost, now),
+            _ => self.withdraw(Cause::Lost),
+        }
+    }
+
+    /// Reports come on two streams, so they may come in any order, and after the end.
+    pub fn hear(&mut self, report: Report, open_timeout: Duration, now: Time) {
+        self.seen_at = self.seen_at.max(now);
+        if let Report::Alive { upgraded, traffic } | Report::Finished { upgraded, traffic, .. } = report
+            && upgraded
+        {
+            self.opened_at.get_or_insert(now);
+            self.traffic.bytes_in = self.traffic.bytes_in.max(traffic.bytes_in);
+            self.traffic.bytes_out = self.traffic.bytes_out.max(traffic.bytes_out);
+        }
+        let cause = match report {
+            Report::Alive { .. } => {
+                // Judged on a heartbeat and not by the clock alone: the 101's entry may have been lost.
+                if self.opened_at.is_none() && now >= self.admitted_at + open_timeout {
+                    self.withdraw(Cause::NotOpened);
+                }
+                return;
+            }
+            Report::Finished { max_age: true, .. } => Cause::MaxAge,
+            Report::Finished { .. } if self.opened_at.is_none() => Cause::NotOpened,
+            Report::Finished { .. } | Report::LaneClosed => Cause::Closed,
+        };
+        match &mut self.end {
+            Some(end) if end.cause == Cause::Closed => end.cause = cause,
+            _ => self.finish(self.withdrawal.map_or(cause, |withdrawal| withdrawal.cause), now),
+        }
+    }
+
+    /// Why a session that was cut is not closed yet.
+    pub fn pending_cause(&self, sidecar: Option<&Sidecar>) -> Option<String> {
+        let cut = self.cut.as_ref().filter(|_| self.end.is_none())?;
+        let name = &self.sidecar;
+        Some(match (self.withdrawal, sidecar.filter(|sidecar| sidecar.connected)) {
+            (None, _) => format!("scheduled for {}", cut.due_at),
+            (_, None) => format!("sidecar {name} is not connected; the cut lands when it is back"),
+            (Some(Withdrawal { acknowledged: true, .. }), _) => format!(
+                "sidecar {name} accepted the cut but has not reported the socket closed; \
+                 check that its Envoy runs with --drain-time-s 0 --drain-strategy immediate"
+            ),
+            (_, Some(Sidecar { rejection: Some(message), .. })) => {
+                format!("sidecar {name} rejected the update: {message}")
+            }
+            _ => format!("sidecar {name} has not answered yet"),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::decision::Standing;
+    use crate::domain::fixtures::{NOW, permit, rules, tenant};
+
+    const TIMEOUT: Duration = Duration::from_secs(10);
+    const TRAFFIC: Traffic = Traffic { bytes_in: 7, bytes_out: 9 };
+
+    fn session() -> Session {
+        let standing = Standing { ticket_spent: false, live_sessions: 0, spare: Some(Lane(1)) };
+        permit(&tenant("alice"), &rules(), NOW).admit(&"alice/pod".parse().unwrap(), standing, NOW).unwrap()
+    }
+
+    fn cut(seconds: u64) -> Cut {
+        Cut { due_at: NOW + Duration::from_secs(seconds), by: "kim".into(), reason: "test".into() }
+    }
+
+    #[test]
+    fn the_two_end_reports_give_one_result_in_either_order() {
+        for (upgraded, max_age, cause) in
+            [(true, false, Cause::Closed), (true, true, Cause::MaxAge), (false, false, Cause::NotOpened)]
+        {
+            let finished = Report::Finished { upgraded, traffic: TRAFFIC, max_age };
+            let original = session();
+            let [a, b] = [[finished, Report::LaneClosed], [Report::LaneClosed, finished]].map(|reports| {
+                let mut session = original.clone();
+                reports.into_iter().for_each(|report| session.hear(report, TIMEOUT, NOW));
+                session
+            });
+            assert_eq!(a, b);
+            assert_eq!(a.end, Some(End { at: NOW, cause }));
+        }
+    }
+
+    #[test]
+    fn a_late_heartbeat_does_not_revive_a_session() {
+        let mut session = session();
+        session.hear(Report::LaneClosed, TIMEOUT, NOW);
+        session.hear(Report::Alive { upgraded: true, traffic: TRAFFIC }, TIMEOUT, NOW);
+        assert_eq!((session.state(), session.traffic), (State::Closed, TRAFFIC));
+    }
+
+    #[test]
+    fn a_session_whose_101_went_unreported_is_not_taken_for_stalled() {
+        for (upgraded, state) in [(true, State::Open), (false, State::Closing)] {
+            let mut session = session();
+            session.hear(Report::Alive { upgraded, traffic: TRAFFIC }, TIMEOUT, NOW + TIMEOUT);
+            assert_eq!(session.state(), state);
+        }
+    }
+
+    #[test]
+    fn a_cut_can_be_brought_forward_but_not_put_off() {
+        let mut session = session();
+        session.order_cut(cut(30), NOW);
+        session.order_cut(cut(60), NOW);
+        assert_eq!((session.cut.clone(), session.needs_lane()), (Some(cut(30)), true));
+        session.order_cut(cut(0), NOW);
+        assert_eq!(session.state(), State::Closing);
+    }
+
+    #[test]
+    fn a_silent_session_is_kept_until_its_lane_is_known_to_be_gone() {
+        let mut session = session();
+        session.seems_gone(NOW);
+        session.seems_gone(NOW);
+        assert_eq!(session.state(), State::Closing);
+        session.withdrawal.as_mut().unwrap().acknowledged = true;
+        session.seems_gone(NOW);
+        assert_eq!(session.end, Some(End { at: NOW, cause: Cause::Lost }));
+    }
+}

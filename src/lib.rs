@@ -1,0 +1,23 @@
+//! Lanekeeper admits WebSockets through Envoy with single-use tickets, and closes one live socket
+//! without touching the others.
+//!
+//! It is a program: its interfaces are the command line, the settings file and the API in `proto/`.
+
+mod api_error;
+mod app;
+mod broker;
+mod cli;
+mod config;
+mod domain;
+mod extract;
+mod files;
+mod health;
+mod listener;
+mod mesh;
+mod operator;
+mod proto;
+mod store;
+mod telemetry;
+mod upkeep;
+
+pub use cli::run;

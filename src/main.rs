@@ -1,0 +1,5 @@
+//! The `lanekeeper` command.
+
+fn main() -> std::process::ExitCode {
+    lanekeeper::run()
+}

@@ -1,0 +1,234 @@
+//! The aggregated discovery service: one stream per sidecar, delta or state-of-the-world.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use envoy_types::pb::envoy::config::core::v3::Node;
+use envoy_types::pb::envoy::config::core::v3::node::UserAgentVersionType;
+use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryService;
+use envoy_types::pb::envoy::service::discovery::v3::{
+    self as discovery, DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
+};
+use envoy_types::pb::google::rpc;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::bootstrap::parse_heartbeat;
+use super::feed::{Ask, Feed, FeedError};
+use super::resources::{Kind, Resource};
+use super::subscription::{Protocol, Update};
+use super::{Caller, HEARTBEAT_HEADER, Mesh, header};
+use crate::domain::sidecar::{Hello, silence};
+use crate::domain::text::clip;
+use crate::domain::time::Time;
+use crate::store::StreamId;
+
+/// How long the lanes of ended sessions are left, so that many go in one update.
+const TIDY_AFTER: Duration = Duration::from_secs(1);
+const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Ads(pub Arc<Mesh>);
+
+type Replies<R> = ReceiverStream<Result<<R as Dialect>::Response, Status>>;
+
+#[tonic::async_trait]
+impl AggregatedDiscoveryService for Ads {
+    type StreamAggregatedResourcesStream = ReceiverStream<Result<DiscoveryResponse, Status>>;
+    type DeltaAggregatedResourcesStream = ReceiverStream<Result<DeltaDiscoveryResponse, Status>>;
+
+    async fn stream_aggregated_resources(
+        &self,
+        request: Request<Streaming<DiscoveryRequest>>,
+    ) -> Result<Response<Self::StreamAggregatedResourcesStream>, Status> {
+        self.start(request)
+    }
+
+    async fn delta_aggregated_resources(
+        &self,
+        request: Request<Streaming<DeltaDiscoveryRequest>>,
+    ) -> Result<Response<Self::DeltaAggregatedResourcesStream>, Status> {
+        self.start(request)
+    }
+}
+
+impl Ads {
+    fn start<R: Dialect>(&self, request: Request<Streaming<R>>) -> Result<Response<Replies<R>>, Status> {
+        let caller = self.0.caller(&request)?;
+        let heartbeat = parse_heartbeat(header(&request, HEARTBEAT_HEADER))
+            .map_err(|problem| Status::invalid_argument(format!("{HEARTBEAT_HEADER}: {problem}")))?;
+        let (replies, outgoing) = mpsc::channel(Kind::ALL.len());
+        let stream = Stream { mesh: self.0.clone(), caller, requests: request.into_inner(), replies };
+        tokio::spawn(stream.run(heartbeat));
+        Ok(Response::new(ReceiverStream::new(outgoing)))
+    }
+}
+
+struct Stream<R: Dialect> {
+    mesh: Arc<Mesh>,
+    caller: Caller,
+    requests: Streaming<R>,
+    replies: mpsc::Sender<Result<R::Response, Status>>,
+}
+
+impl<R: Dialect> Stream<R> {
+    async fn run(mut self, heartbeat: Duration) {
+        let (mesh, sidecar) = (self.mesh.clone(), self.caller.id.clone());
+        let (claim, first) = match self.attach(heartbeat).await {
+            Ok(attached) => attached,
+            Err(status) => {
+                tracing::warn!(%sidecar, cause = status.message(), "a sidecar was turned away");
+                let _ = self.replies.try_send(Err(status));
+                return;
+            }
+        };
+        tracing::info!(%sidecar, address = self.caller.address, "a sidecar connected");
+        // On a store error the stream ends, and Envoy keeps what it has until it reconnects.
+        if let Some(Err(error)) = mesh.shutdown.run_until_cancelled(self.serve(claim.clone(), first)).await {
+            tracing::warn!(%sidecar, %error, "an xDS stream was ended");
+            let _ = self.replies.try_send(Err(Status::unavailable(error.to_string())));
+        }
+        drop(self);
+        mesh.insist(|| mesh.store.detach(claim.clone(), Time::now())).await;
+        tracing::info!(%sidecar, "a sidecar disconnected");
+    }
+
+    async fn attach(&mut self, heartbeat: Duration) -> Result<(StreamId, Ask), Status> {
+        let first = timeout(FIRST_REQUEST_TIMEOUT, self.requests.message()).await.unwrap_or(Ok(None))?;
+        let first = first.ok_or_else(|| Status::invalid_argument("no discovery request came"))?;
+        let hello = Hello {
+            id: self.caller.id.clone(),
+            tenant: self.caller.tenant.name.clone(),
+            address: self.caller.address.clone(),
+            envoy_version: first.node().and_then(envoy_version).unwrap_or_default(),
+            protocol: R::NAME.into(),
+            silence: silence(heartbeat, self.mesh.keepalive),
+        };
+        // Lanes are handed out only once Envoy has accepted all three kinds, so a process that has
+        // sessions reports a version whichever kind it asks for first. Other kinds say nothing.
+        let fresh = first.holds_nothing();
+        let first = first.into_ask();
+        if !Kind::ALL.iter().any(|kind| kind.type_url() == first.type_url) {
+            return Err(Status::invalid_argument("only clusters, listeners and routes are served"));
+        }
+        let claim = self.mesh.store.attach(hello, fresh, Time::now()).await?;
+        Ok((claim.map_err(|refused| Status::failed_precondition(refused.to_string()))?, first))
+    }
+
+    async fn serve(&mut self, claim: StreamId, first: Ask) -> Result<(), FeedError> {
+        let mut feed = Feed::load(self.mesh.store.clone(), claim, self.caller.tenant.clone(), R::PROTOCOL).await?;
+        feed.ask(first);
+        let mut tidy_at = None;
+        let mut tidied = false;
+        loop {
+            for (kind, update) in feed.updates() {
+                if self.replies.send(Ok(R::respond(kind, update))).await.is_err() {
+                    return Ok(());
+                }
+            }
+            feed.report(std::mem::take(&mut tidied)).await?;
+            if feed.has_gone_lanes() {
+                tidy_at.get_or_insert(Instant::now() + TIDY_AFTER);
+            }
+            tokio::select! {
+                request = self.requests.message() => match request {
+                    Ok(Some(request)) => feed.ask(request.into_ask()),
+                    _ => return Ok(()),
+                },
+                () = feed.changed() => feed.catch_up().await?,
+                () = feed.littered(), if tidy_at.is_none() => tidy_at = Some(Instant::now() + TIDY_AFTER),
+                () = sleep_until(tidy_at.unwrap_or_else(Instant::now)), if tidy_at.is_some() => {
+                    feed.tidy().await?;
+                    (tidy_at, tidied) = (None, true);
+                }
+                () = self.replies.closed() => return Ok(()),
+            }
+        }
+    }
+}
+
+fn envoy_version(node: &Node) -> Option<String> {
+    let UserAgentVersionType::UserAgentBuildVersion(build) = node.user_agent_version_type.as_ref()? else {
+        return None;
+    };
+    build.version.as_ref().map(|version| format!("{}.{}.{}", version.major_number, version.minor_number, version.patch))
+}
+
+fn message(error: Option<rpc::Status>) -> Option<String> {
+    error.map(|status| clip(status.message.trim(), 1000))
+}
+
+/// What differs between the two protocols on the wire.
+trait Dialect: Send + Sync + 'static {
+    type Response: Send + 'static;
+    const PROTOCOL: Protocol;
+    const NAME: &str;
+    fn node(&self) -> Option<&Node>;
+    fn holds_nothing(&self) -> bool;
+    fn into_ask(self) -> Ask;
+    fn respond(kind: Kind, update: Update) -> Self::Response;
+}
+
+impl Dialect for DeltaDiscoveryRequest {
+    type Response = DeltaDiscoveryResponse;
+    const PROTOCOL: Protocol = Protocol::Delta;
+    const NAME: &str = "delta";
+
+    fn node(&self) -> Option<&Node> {
+        self.node.as_ref()
+    }
+
+    fn holds_nothing(&self) -> bool {
+        self.initial_resource_versions.is_empty()
+    }
+
+    fn into_ask(self) -> Ask {
+        let held = self.initial_resource_versions.into_iter().collect();
+        Ask { type_url: self.type_url, nonce: self.response_nonce, error: message(self.error_detail), held }
+    }
+
+    fn respond(kind: Kind, update: Update) -> Self::Response {
+        let wrap = |resource: &Resource| discovery::Resource {
+            name: resource.name(),
+            version: resource.version(),
+            resource: Some(resource.encode()),
+            ..Default::default()
+        };
+        DeltaDiscoveryResponse {
+            type_url: kind.type_url().into(),
+            nonce: update.nonce,
+            resources: update.resources.iter().map(wrap).collect(),
+            removed_resources: update.removed,
+            ..Default::default()
+        }
+    }
+}
+
+impl Dialect for DiscoveryRequest {
+    type Response = DiscoveryResponse;
+    const PROTOCOL: Protocol = Protocol::StateOfTheWorld;
+    const NAME: &str = "sotw";
+
+    fn node(&self) -> Option<&Node> {
+        self.node.as_ref()
+    }
+
+    fn holds_nothing(&self) -> bool {
+        self.version_info.is_empty()
+    }
+
+    fn into_ask(self) -> Ask {
+        Ask { type_url: self.type_url, nonce: self.response_nonce, error: message(self.error_detail), ..Ask::default() }
+    }
+
+    fn respond(kind: Kind, update: Update) -> Self::Response {
+        DiscoveryResponse {
+            type_url: kind.type_url().into(),
+            nonce: update.nonce,
+            version_info: update.version,
+            resources: update.resources.iter().map(Resource::encode).collect(),
+            ..Default::default()
+        }
+    }
+}

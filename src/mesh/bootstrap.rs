@@ -1,0 +1,129 @@
+//! Renders `envoy/sidecar.yaml` for one sidecar.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use url::{Host, Url};
+
+use crate::domain::secret::Secret;
+use crate::domain::sidecar::ping_interval;
+use crate::domain::time::parse_duration;
+
+const TEMPLATE: &str = include_str!("../../envoy/sidecar.yaml");
+
+/// Without the first two a cut waits out the drain time, ten minutes by default. The third lets
+/// several Envoys share a host or pod.
+pub const ENVOY_FLAGS: [&str; 5] = ["--drain-time-s", "0", "--drain-strategy", "immediate", "--disable-hot-restart"];
+
+pub fn parse_heartbeat(text: &str) -> Result<Duration, String> {
+    parse_duration(text, Duration::from_secs(1), Duration::from_mins(5))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPort {
+    host: String,
+    port: u16,
+}
+
+impl HostPort {
+    pub fn of(url: &Url) -> Option<Self> {
+        let host = match url.host()? {
+            Host::Ipv6(address) => address.to_string(),
+            other => other.to_string(),
+        };
+        Some(Self { host, port: url.port_or_known_default()? })
+    }
+
+    fn socket_address(&self) -> Value {
+        json!({"address": self.host, "port_value": self.port})
+    }
+
+    fn cluster_type(&self) -> Value {
+        json!(if self.host.parse::<IpAddr>().is_ok() { "STATIC" } else { "STRICT_DNS" })
+    }
+}
+
+impl FromStr for HostPort {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let url = Url::parse(&format!("tcp://{}", text.trim()))
+            .ok()
+            .filter(|url| url.path().is_empty() && url.username().is_empty());
+        let parsed = url.as_ref().and_then(Self::of).filter(|parsed| parsed.port != 0);
+        parsed.ok_or_else(|| "write HOST:PORT, like 127.0.0.1:18789, with no scheme or path".into())
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+pub struct Bootstrap {
+    pub service: HostPort,
+    pub credential: Secret,
+    /// `None` leaves it to Envoy to send its host name, so that one file serves every pod of a tenant.
+    pub name: Option<String>,
+    pub listen: SocketAddr,
+    pub upstream: HostPort,
+    pub heartbeat: Duration,
+    pub delta: bool,
+    pub admin_socket: Option<PathBuf>,
+}
+
+impl Bootstrap {
+    /// JSON, which Envoy also accepts in a file named `.yaml`.
+    pub fn render(&self) -> String {
+        let mut config: Value = serde_saphyr::from_str(TEMPLATE).expect("the template is valid YAML");
+        self.fill(&mut config);
+        format!("{config:#}\n")
+    }
+
+    /// Replaces whole values in the parsed tree, so no input can change its structure.
+    fn fill(&self, value: &mut Value) {
+        match value {
+            Value::Array(items) => items.iter_mut().for_each(|item| self.fill(item)),
+            Value::Object(fields) => fields.retain(|_, field| {
+                self.fill(field);
+                !field.is_null()
+            }),
+            Value::String(text) if text.starts_with('$') => *value = self.placeholder(text),
+            _ => {}
+        }
+    }
+
+    fn placeholder(&self, name: &str) -> Value {
+        match name {
+            "$service" => self.service.socket_address(),
+            "$service_type" => self.service.cluster_type(),
+            "$service_authority" => json!(self.service.to_string()),
+            "$upstream" => self.upstream.socket_address(),
+            "$upstream_type" => self.upstream.cluster_type(),
+            "$listen" => {
+                json!({"address": self.listen.ip(), "port_value": self.listen.port(), "ipv4_compat": self.listen.is_ipv6()})
+            }
+            "$authorization" => json!(format!("Bearer {}", self.credential.expose())),
+            "$name" => json!(self.name.as_deref().unwrap_or("%HOSTNAME%")),
+            "$heartbeat" => json!(format!("{}s", self.heartbeat.as_secs())),
+            "$ping" => json!(format!("{}s", ping_interval(self.heartbeat).as_secs())),
+            "$api_type" => json!(if self.delta { "DELTA_GRPC" } else { "GRPC" }),
+            "$admin" => json!(
+                self.admin_socket.as_ref().map(|path| json!({"address": {"pipe": {"path": path, "mode": 0o600}}}))
+            ),
+            "$linux_socket_options" => json!(cfg!(target_os = "linux").then(linux_socket_options)),
+            other => unreachable!("the template has an unknown placeholder {other}"),
+        }
+    }
+}
+
+/// A client that has stopped reading cannot be sent a FIN, so its socket would outlive a cut.
+/// Accepted sockets inherit the option from the listener.
+fn linux_socket_options() -> Value {
+    json!([{"description": "TCP_USER_TIMEOUT", "level": 6, "name": 18, "int_value": 60_000, "state": "STATE_PREBIND"}])
+}

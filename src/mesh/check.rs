@@ -1,0 +1,189 @@
+//! ext_authz: Envoy asks here, once for each upgrade.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, address};
+use envoy_types::pb::envoy::service::auth::v3::authorization_server::Authorization;
+use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
+use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{Struct, Value};
+use envoy_types::pb::google::rpc;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+use tonic::{Request, Response, Status};
+
+use super::resources::{BANK_HEADER, LANE_KEY, bank_name};
+use super::turns::Turns;
+use super::{Caller, Mesh};
+use crate::domain::audit::Event;
+use crate::domain::decision::{Denial, Permit, decide};
+use crate::domain::forward::{Rewrite, rewrite};
+use crate::domain::handshake::{Handshake, PROTOCOL};
+use crate::domain::names::SidecarId;
+use crate::domain::refusal::Refusal;
+use crate::domain::session::Session;
+use crate::domain::tenant::Tenant;
+use crate::domain::time::Time;
+use crate::store::Topic;
+
+/// How long a Check waits for a spare lane. The bootstrap gives the whole call 10 s.
+const LANE_WAIT: Duration = Duration::from_secs(5);
+/// Envoy closes the stream after this many milliseconds, with no help from us.
+const MAX_AGE_HEADER: &str = "x-envoy-upstream-stream-duration-ms";
+/// In the dynamic metadata, from which the HTTP access log tells us the session.
+pub const SESSION_KEY: &str = "session";
+
+#[derive(Clone)]
+pub struct Checker {
+    mesh: Arc<Mesh>,
+    turns: Arc<Turns>,
+}
+
+#[tonic::async_trait]
+impl Authorization for Checker {
+    async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
+        let caller = self.mesh.caller(&request)?;
+        let handshake = handshake(request.into_inner());
+        let (reason, response) = match self.judge(&handshake, &caller).await {
+            Ok(session) => {
+                tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
+                ("ADMITTED", admitted(&handshake, &caller.tenant, &session))
+            }
+            Err(denial) => {
+                self.audit(&denial, &handshake, &caller).await;
+                (denial.refusal.code(), refused(denial.refusal))
+            }
+        };
+        self.mesh.metrics.decision(reason);
+        Ok(Response::new(response))
+    }
+}
+
+impl Checker {
+    pub fn new(mesh: Arc<Mesh>) -> Self {
+        Self { mesh, turns: Arc::default() }
+    }
+
+    async fn judge(&self, handshake: &Handshake, caller: &Caller) -> Result<Session, Denial> {
+        let permit = decide(handshake, &caller.tenant, &self.mesh.keys, &self.mesh.rules, Time::now())?;
+        let claims = Some(permit.claims().clone());
+        // Envoy cancels the call when the client leaves. A task of its own sees the commit through,
+        // and takes back a session that nobody is left to hear of.
+        let (reply, verdict) = oneshot::channel();
+        let (this, sidecar) = (self.clone(), caller.id.clone());
+        tokio::spawn(async move {
+            let verdict = this.admit(permit, &sidecar, || reply.is_closed()).await;
+            if let Err(Ok(session)) = reply.send(verdict) {
+                this.mesh.insist(|| this.mesh.store.abandon(session.id.clone(), Time::now())).await;
+            }
+        });
+        verdict.await.unwrap_or(Err(Refusal::StoreUnavailable)).map_err(|refusal| Denial { refusal, claims })
+    }
+
+    async fn admit(
+        &self,
+        permit: Permit,
+        sidecar: &SidecarId,
+        given_up: impl Fn() -> bool,
+    ) -> Result<Session, Refusal> {
+        let deadline = Instant::now() + LANE_WAIT;
+        let place = self.turns.join(sidecar);
+        let _turn = timeout_at(deadline, place.turn()).await.map_err(|_| Refusal::NoLane)?;
+        let spares = self.mesh.store.watch(Topic::Spares(sidecar.clone()));
+        while !given_up() {
+            let verdict = self.mesh.store.admit(permit.clone(), sidecar.clone(), Time::now()).await;
+            match verdict.map_err(|_| Refusal::StoreUnavailable)? {
+                Err(Refusal::NoLane) if timeout_at(deadline, spares.changed()).await.is_ok() => {}
+                verdict => return verdict,
+            }
+        }
+        Err(Refusal::NoLane)
+    }
+
+    async fn audit(&self, denial: &Denial, handshake: &Handshake, caller: &Caller) {
+        let Some(claims) = &denial.claims else { return };
+        let client = handshake.client(caller.tenant.trusted_hops);
+        // The log has it even when the store is the trouble.
+        tracing::info!(reason = denial.refusal.code(), session = %claims.session, sidecar = %caller.id, client = client.address, "refused");
+        if denial.refusal != Refusal::StoreUnavailable {
+            let _ = self.mesh.store.record_refusal(Event::refusal(Time::now(), denial.refusal, claims, &client)).await;
+        }
+    }
+}
+
+fn handshake(request: CheckRequest) -> Handshake {
+    let attributes = request.attributes.unwrap_or_default();
+    let peer = match attributes.source.and_then(|source| source.address?.address) {
+        Some(address::Address::SocketAddress(socket)) => socket.address.parse().ok(),
+        _ => None,
+    };
+    let http = attributes.request.and_then(|request| request.http).unwrap_or_default();
+    // Envoy fills one or the other, by its `encode_raw_headers`.
+    let raw = http.header_map.unwrap_or_default().headers.into_iter().map(|header| {
+        let value =
+            if header.raw_value.is_empty() { header.value } else { String::from_utf8_lossy(&header.raw_value).into() };
+        (header.key, value)
+    });
+    Handshake::new(http.method, http.path, peer, raw.chain(http.headers))
+}
+
+fn header(key: impl Into<String>, value: impl Into<String>, action: HeaderAppendAction) -> HeaderValueOption {
+    HeaderValueOption {
+        header: Some(HeaderValue { key: key.into(), value: value.into(), ..Default::default() }),
+        append_action: action.into(),
+        keep_empty_value: true,
+        ..Default::default()
+    }
+}
+
+fn overwrite(key: impl Into<String>, value: impl Into<String>) -> HeaderValueOption {
+    header(key, value, HeaderAppendAction::OverwriteIfExistsOrAdd)
+}
+
+fn admitted(handshake: &Handshake, tenant: &Tenant, session: &Session) -> CheckResponse {
+    let Rewrite { mut set, mut remove } = rewrite(handshake, tenant, &session.client.address);
+    let max_age = session.expires_at.since(session.admitted_at).as_millis().to_string();
+    for (name, value) in [(BANK_HEADER, bank_name(session.lane.bank())), (MAX_AGE_HEADER, max_age)] {
+        // Envoy removes after it sets, so the client's copy is overwritten and not removed.
+        remove.remove(name);
+        set.insert(name.into(), value);
+    }
+    let echo = header("sec-websocket-protocol", PROTOCOL, HeaderAppendAction::AddIfAbsent);
+    let fields = [(LANE_KEY, session.lane.to_string()), (SESSION_KEY, session.id.to_string())];
+    CheckResponse {
+        status: Some(rpc::Status::default()),
+        dynamic_metadata: Some(Struct {
+            fields: fields.map(|(key, text)| (key.to_owned(), Value { kind: Some(Kind::StringValue(text)) })).into(),
+        }),
+        http_response: Some(HttpResponse::OkResponse(OkHttpResponse {
+            headers: set.into_iter().map(|(name, value)| overwrite(name, value)).collect(),
+            headers_to_remove: remove.into_iter().collect(),
+            response_headers_to_add: handshake.offers_our_protocol().then_some(echo).into_iter().collect(),
+            ..Default::default()
+        })),
+    }
+}
+
+fn refused(refusal: Refusal) -> CheckResponse {
+    let mut headers = vec![
+        overwrite("x-lanekeeper-reason", refusal.code()),
+        overwrite("content-type", "application/json"),
+        overwrite("cache-control", "no-store"),
+    ];
+    if refusal.status() == 401 {
+        headers.push(overwrite("www-authenticate", "Bearer"));
+    }
+    CheckResponse {
+        status: Some(rpc::Status { code: tonic::Code::PermissionDenied.into(), ..Default::default() }),
+        dynamic_metadata: None,
+        http_response: Some(HttpResponse::DeniedResponse(DeniedHttpResponse {
+            status: Some(HttpStatus { code: refusal.status().into() }),
+            headers,
+            body: serde_json::json!({"error": refusal.to_string(), "code": refusal.code()}).to_string(),
+        })),
+    }
+}

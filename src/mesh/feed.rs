@@ -1,0 +1,169 @@
+//! Keeps one sidecar in step with the store, for the life of one xDS stream. It has no socket.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::resources::{Kind, Resource};
+use super::subscription::{Protocol, Subscription, Update, Versions};
+use crate::domain::lane::{Bank, Lane, Plan};
+use crate::domain::tenant::Tenant;
+use crate::store::{Acknowledgement, Store, StoreError, StreamId, Topic, Watch};
+
+/// A discovery request in either protocol.
+#[derive(Debug, Default)]
+pub struct Ask {
+    pub type_url: String,
+    pub nonce: String,
+    pub error: Option<String>,
+    /// What a delta client holds from an earlier stream.
+    pub held: Versions,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum FeedError {
+    #[error("a newer stream serves this sidecar")]
+    Replaced,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// What follows from Envoy accepting a plan.
+struct Meaning {
+    spares_end: Option<Lane>,
+    gone: BTreeSet<Lane>,
+}
+
+pub struct Feed {
+    store: Store,
+    stream: StreamId,
+    tenant: Arc<Tenant>,
+    protocol: Protocol,
+    urgent: Watch,
+    ended: Watch,
+    plan: Plan,
+    subscriptions: [Option<Subscription<Meaning>>; Kind::ALL.len()],
+    updates_sent: u64,
+    /// What the store was last told.
+    reported: Acknowledgement,
+}
+
+impl Feed {
+    /// Returns with the whole plan loaded.
+    pub async fn load(
+        store: Store,
+        stream: StreamId,
+        tenant: Arc<Tenant>,
+        protocol: Protocol,
+    ) -> Result<Self, FeedError> {
+        let mut feed = Self {
+            urgent: store.watch(Topic::Lanes(stream.sidecar.clone())),
+            ended: store.watch(Topic::EndedLanes(stream.sidecar.clone())),
+            store,
+            stream,
+            tenant,
+            protocol,
+            plan: Plan::default(),
+            subscriptions: Default::default(),
+            updates_sent: 0,
+            reported: Acknowledgement::default(),
+        };
+        feed.read([None]).await?;
+        Ok(feed)
+    }
+
+    /// Waits for a change that cannot wait; then call [`Self::catch_up`].
+    pub async fn changed(&self) {
+        self.urgent.changed().await;
+    }
+
+    /// Waits for a session to end; some time later call [`Self::tidy`].
+    pub async fn littered(&self) {
+        self.ended.changed().await;
+    }
+
+    pub async fn catch_up(&mut self) -> Result<(), FeedError> {
+        self.read(self.urgent.take()).await
+    }
+
+    /// Drops the lanes of ended sessions.
+    pub async fn tidy(&mut self) -> Result<(), FeedError> {
+        self.read(self.ended.take()).await
+    }
+
+    /// `None` stands for the spares and all above them.
+    async fn read(&mut self, banks: impl IntoIterator<Item = Option<Bank>>) -> Result<(), FeedError> {
+        for bank in banks {
+            let range = bank.map_or(self.plan.tail(), Bank::lanes);
+            self.plan.update(self.store.read_lanes(&self.stream, range).await?.ok_or(FeedError::Replaced)?);
+        }
+        Ok(())
+    }
+
+    pub fn ask(&mut self, ask: Ask) {
+        let Some(kind) = Kind::ALL.into_iter().find(|kind| kind.type_url() == ask.type_url) else { return };
+        match &mut self.subscriptions[kind as usize] {
+            Some(subscription) => subscription.answer(&ask.nonce, ask.error),
+            none => *none = Some(Subscription::new(self.protocol, ask.held)),
+        }
+    }
+
+    /// What is to be sent now.
+    pub fn updates(&mut self) -> Vec<(Kind, Update)> {
+        let Self { plan, tenant, stream, updates_sent, subscriptions, .. } = self;
+        let update = |(kind, subscription): (Kind, &mut Option<Subscription<Meaning>>)| {
+            let resources = match kind {
+                Kind::Cluster => plan.banks().map(|(bank, _)| Resource::Cluster(bank)).collect(),
+                Kind::Listener => plan.banks().map(|(bank, lanes)| Resource::Listener(bank, lanes)).collect(),
+                Kind::Routes => vec![Resource::Routes { health_paths: tenant.health_paths.clone() }],
+            };
+            let meaning = Meaning { spares_end: plan.spares_end(), gone: plan.leaving().clone() };
+            // With the stream's token in it, a nonce from an earlier stream can never match.
+            let nonce = || {
+                *updates_sent += 1;
+                format!("{}-{updates_sent}", stream.token)
+            };
+            Some((kind, subscription.as_mut()?.update(resources, meaning, nonce)?))
+        };
+        Kind::ALL.into_iter().zip(subscriptions).filter_map(update).collect()
+    }
+
+    fn confirmed(&self, kind: Kind) -> Option<&Meaning> {
+        self.subscriptions[kind as usize].as_ref()?.confirmed()
+    }
+
+    /// Withdrawn lanes that Envoy has let go of, while their sessions are not known to have ended.
+    fn gone(&self) -> Vec<Lane> {
+        let gone = self.confirmed(Kind::Listener).map(|meaning| meaning.gone.intersection(self.plan.leaving()));
+        gone.into_iter().flatten().copied().collect()
+    }
+
+    /// Whether [`Self::report`] has withdrawals to record.
+    pub fn has_gone_lanes(&self) -> bool {
+        self.gone().iter().any(|lane| !self.reported.gone.contains(lane))
+    }
+
+    /// Tells the store what Envoy has accepted or rejected. A spare is ready once its listener, its
+    /// cluster and the routes are all there.
+    ///
+    /// Accepted withdrawals are included only on request. The access log nearly always ends those
+    /// sessions a moment later, and a commit now would hold up that one.
+    pub async fn report(&mut self, with_gone_lanes: bool) -> Result<(), FeedError> {
+        let ack = Acknowledgement {
+            ready_until: Kind::ALL.map(|kind| self.confirmed(kind)?.spares_end).into_iter().min().flatten(),
+            gone: if with_gone_lanes { self.gone() } else { self.reported.gone.clone() },
+            rejection: self.subscriptions.iter().flatten().find_map(Subscription::rejection).map(str::to_owned),
+        };
+        if ack == self.reported {
+            return Ok(());
+        }
+        if let Some(message) = ack.rejection.as_ref().filter(|_| ack.rejection != self.reported.rejection) {
+            tracing::warn!(sidecar = %self.stream.sidecar, envoy_says = ?message, "a sidecar rejected an update");
+        }
+        self.store.acknowledge(self.stream.clone(), ack.clone()).await?;
+        self.reported = ack;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests;

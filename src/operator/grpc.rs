@@ -1,0 +1,50 @@
+//! The handlers as gRPC, with the standard health and reflection services.
+
+use std::sync::Arc;
+
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+
+use super::Api;
+use crate::extract::MAX_REQUEST_BYTES;
+use crate::proto::operator_service_server::{OperatorService, OperatorServiceServer};
+use crate::proto::*;
+
+pub async fn router(api: Arc<Api>) -> anyhow::Result<axum::Router> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    reporter.set_serving::<OperatorServiceServer<Grpc>>().await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let routes = Routes::new(OperatorServiceServer::new(Grpc(api)).max_decoding_message_size(MAX_REQUEST_BYTES));
+    Ok(routes
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?)
+        .into_axum_router())
+}
+
+struct Grpc(Arc<Api>);
+
+macro_rules! forward {
+    ($($method:ident($request:ty) -> $response:ty;)*) => {
+        #[tonic::async_trait]
+        impl OperatorService for Grpc {$(
+            async fn $method(&self, request: Request<$request>) -> Result<Response<$response>, Status> {
+                let (metadata, extensions, message) = request.into_parts();
+                let caller = self.0.authenticate(&metadata.into_headers(), &extensions)?;
+                Ok(Response::new(self.0.$method(caller, message).await?))
+            }
+        )*}
+    };
+}
+
+forward! {
+    mint_ticket(MintTicketRequest) -> MintTicketResponse;
+    list_sessions(ListSessionsRequest) -> ListSessionsResponse;
+    cut_session(CutSessionRequest) -> CutSessionResponse;
+    list_sidecars(ListSidecarsRequest) -> ListSidecarsResponse;
+    list_audit_events(ListAuditEventsRequest) -> ListAuditEventsResponse;
+}

@@ -1,0 +1,71 @@
+//! The calls that only read.
+
+use strum::VariantNames;
+
+use super::input::{invalid, optional, page};
+use super::{Api, Caller, Result};
+use crate::domain::audit::Action;
+use crate::domain::operator::Role;
+use crate::domain::time::Time;
+use crate::proto::{
+    ListAuditEventsRequest, ListAuditEventsResponse, ListSessionsRequest, ListSessionsResponse, ListSidecarsRequest,
+    ListSidecarsResponse, Session, text,
+};
+use crate::store::{AuditFilter, SessionFilter};
+
+impl Api {
+    pub(super) async fn list_sessions(
+        &self,
+        caller: Caller,
+        request: ListSessionsRequest,
+    ) -> Result<ListSessionsResponse> {
+        caller.require(Role::View)?;
+        let filter = SessionFilter {
+            user: optional("user", &request.user)?,
+            tenant: optional("tenant", &request.tenant)?,
+            liveness: optional("state", &request.state)
+                .map_err(|_| invalid("state", "use live, closed or all"))?
+                .unwrap_or_default(),
+        };
+        let page = self.store.sessions(filter, page(request.page_size, &request.page_token)?).await?;
+        let now = Time::now();
+        let sessions = page.items.into_iter().map(|session| Session::at(now, session)).collect();
+        Ok(ListSessionsResponse { sessions, next_page_token: text(page.next) })
+    }
+
+    pub(super) async fn list_sidecars(
+        &self,
+        caller: Caller,
+        request: ListSidecarsRequest,
+    ) -> Result<ListSidecarsResponse> {
+        caller.require(Role::View)?;
+        let page = self
+            .store
+            .sidecars(optional("tenant", &request.tenant)?, page(request.page_size, &request.page_token)?)
+            .await?;
+        Ok(ListSidecarsResponse {
+            sidecars: page.items.into_iter().map(Into::into).collect(),
+            next_page_token: text(page.next),
+        })
+    }
+
+    pub(super) async fn list_audit_events(
+        &self,
+        caller: Caller,
+        request: ListAuditEventsRequest,
+    ) -> Result<ListAuditEventsResponse> {
+        caller.require(Role::View)?;
+        let filter = AuditFilter {
+            user: optional("user", &request.user)?,
+            tenant: optional("tenant", &request.tenant)?,
+            session: optional("sessionId", &request.session_id)?,
+            action: optional("action", &request.action)
+                .map_err(|_| invalid("action", format!("use one of {}", Action::VARIANTS.join(", "))))?,
+        };
+        let page = self.store.audit(filter, page(request.page_size, &request.page_token)?).await?;
+        Ok(ListAuditEventsResponse {
+            events: page.items.into_iter().map(Into::into).collect(),
+            next_page_token: text(page.next),
+        })
+    }
+}

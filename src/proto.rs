@@ -1,0 +1,89 @@
+//! The messages of `proto/lanekeeper/v1/`, and how domain values become them.
+
+use std::time::SystemTime;
+
+use prost_types::Timestamp;
+
+use crate::domain::audit::Event;
+use crate::domain::time::{Time, millis};
+use crate::domain::{session, sidecar};
+
+tonic::include_proto!("lanekeeper.v1");
+
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+fn rfc3339<S: serde::Serializer>(time: &Option<Timestamp>, serializer: S) -> Result<S::Ok, S::Error> {
+    serde::Serialize::serialize(&time.as_ref().map(Timestamp::to_string), serializer)
+}
+
+pub fn timestamp(time: Time) -> Option<Timestamp> {
+    Some(SystemTime::from(time).into())
+}
+
+pub fn time(timestamp: Option<Timestamp>) -> Time {
+    timestamp.map_or(Time(0), |at| Time(Time::from_seconds(at.seconds).0.saturating_add((at.nanos / 1_000_000).into())))
+}
+
+/// Absent text is empty text.
+pub fn text(value: Option<impl ToString>) -> String {
+    value.as_ref().map(ToString::to_string).unwrap_or_default()
+}
+
+impl Session {
+    pub fn at(now: Time, session: session::Session) -> Self {
+        Self {
+            id: session.id.to_string(),
+            user: session.user.to_string(),
+            tenant: session.tenant.to_string(),
+            state: session.state().as_ref().into(),
+            sidecar: session.sidecar.to_string(),
+            client_address: session.client.address,
+            user_agent: session.client.user_agent,
+            origin: session.client.origin,
+            admitted_at: timestamp(session.admitted_at),
+            expires_at: timestamp(session.expires_at),
+            last_seen_at: timestamp(session.seen_at),
+            duration_ms: millis(session.end.map_or(now, |end| end.at).since(session.admitted_at)),
+            bytes_in: session.traffic.bytes_in,
+            bytes_out: session.traffic.bytes_out,
+            cut: session.cut.map(|cut| Cut { by: cut.by, reason: cut.reason, due_at: timestamp(cut.due_at) }),
+            ended_at: session.end.and_then(|end| timestamp(end.at)),
+            end_cause: text(session.end.as_ref().map(|end| end.cause.as_ref())),
+        }
+    }
+}
+
+impl From<(sidecar::Sidecar, i64)> for Sidecar {
+    fn from((sidecar, sessions): (sidecar::Sidecar, i64)) -> Self {
+        Self {
+            spare_lanes: sidecar.spare_lanes(),
+            id: sidecar.hello.id.to_string(),
+            tenant: sidecar.hello.tenant.to_string(),
+            connected: sidecar.connected,
+            since: timestamp(sidecar.changed_at),
+            address: sidecar.hello.address,
+            envoy_version: sidecar.hello.envoy_version,
+            protocol: sidecar.hello.protocol,
+            sessions,
+            rejection: text(sidecar.rejection),
+        }
+    }
+}
+
+impl From<(i64, Event)> for AuditEvent {
+    fn from((id, event): (i64, Event)) -> Self {
+        Self {
+            id,
+            at: timestamp(event.at),
+            action: event.action.as_ref().into(),
+            outcome: event.outcome,
+            actor: event.actor,
+            user: text(event.user),
+            tenant: text(event.tenant),
+            session_id: text(event.session),
+            reason: event.reason,
+            address: event.address,
+            detail: event.detail,
+        }
+    }
+}

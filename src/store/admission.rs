@@ -1,0 +1,68 @@
+//! Admission: spending the ticket, taking a lane and recording the session are one durable step.
+
+use super::sql::params;
+use super::writer::{Priority, Tx};
+use super::{Result, Store, Topic};
+use crate::domain::audit::Event;
+use crate::domain::decision::{Permit, Standing};
+use crate::domain::lane::Lane;
+use crate::domain::names::SidecarId;
+use crate::domain::refusal::Refusal;
+use crate::domain::session::Session;
+use crate::domain::time::Time;
+
+impl Store {
+    /// A refusal changes nothing, and leaves the ticket unspent.
+    pub async fn admit(&self, permit: Permit, sidecar: SidecarId, now: Time) -> Result<Result<Session, Refusal>> {
+        self.writer
+            .write(Priority::Normal, move |tx| {
+                Box::pin(async move {
+                    let verdict = permit.admit(&sidecar, standing(tx, &permit, &sidecar).await?, now);
+                    if let Ok(session) = &verdict {
+                        insert(tx, session).await?;
+                    }
+                    Ok(verdict)
+                })
+            })
+            .await
+    }
+}
+
+async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId) -> Result<Standing> {
+    let query = "SELECT
+        (SELECT COUNT(*) FROM sessions WHERE id = $1) AS spent,
+        (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL) AS live,
+        (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare";
+    let claims = permit.claims();
+    let row = &tx.fetch(query, params![claims.session, claims.user, sidecar]).await?[0];
+    Ok(Standing {
+        ticket_spent: row.int("spent")? > 0,
+        live_sessions: row.int("live")?,
+        spare: row.maybe_int("spare")?.map(Lane),
+    })
+}
+
+async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
+    let Session { id, user, tenant, sidecar, lane, client, admitted_at, expires_at, .. } = session;
+    tx.execute("UPDATE sidecars SET next_lane = $2 WHERE id = $1", params![sidecar, lane.next()]).await?;
+    if lane.next().spares_end() != lane.spares_end() {
+        tx.announce(Topic::Lanes(sidecar.clone()));
+    }
+    let insert = "INSERT INTO sessions
+        (id, email, tenant, sidecar, lane, address, user_agent, origin, admitted_at, seen_at, expires_at)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)";
+    let params = params![
+        id,
+        user,
+        tenant,
+        sidecar,
+        lane,
+        client.address,
+        client.user_agent,
+        client.origin,
+        admitted_at,
+        expires_at
+    ];
+    tx.execute(insert, params).await?;
+    tx.record(Event::admission(session)).await
+}

@@ -1,0 +1,74 @@
+//! The audit log. An event commits together with the change that it describes.
+
+use super::sql::{Conditions, Row, params};
+use super::writer::{Priority, Tx};
+use super::{Page, PageRequest, Result, Store};
+use crate::domain::audit::{Action, Event, MAX_REFUSALS_PER_TICKET};
+use crate::domain::names::{Email, SessionPrefix, TenantName};
+
+#[derive(Debug, Default)]
+pub struct AuditFilter {
+    pub user: Option<Email>,
+    pub tenant: Option<TenantName>,
+    pub session: Option<SessionPrefix>,
+    pub action: Option<Action>,
+}
+
+impl Store {
+    pub async fn record(&self, event: Event) -> Result<()> {
+        self.writer.write(Priority::Normal, |tx| Box::pin(tx.record(event))).await
+    }
+
+    /// Like [`Self::record`], until the ticket has [`MAX_REFUSALS_PER_TICKET`].
+    pub async fn record_refusal(&self, event: Event) -> Result<()> {
+        self.writer
+            .write(Priority::Normal, |tx| {
+                Box::pin(async move {
+                    let count = "SELECT COUNT(*) AS stored FROM audit WHERE session = $1 AND action = $2";
+                    let rows = tx.fetch(count, params![event.session, event.action.as_ref()]).await?;
+                    if rows[0].int("stored")? < MAX_REFUSALS_PER_TICKET {
+                        tx.record(event).await?;
+                    }
+                    Ok(())
+                })
+            })
+            .await
+    }
+
+    /// Events with their sequence numbers.
+    pub async fn audit(&self, filter: AuditFilter, page: PageRequest<i64>) -> Result<Page<(i64, Event), i64>> {
+        let (low, high) = filter.session.as_ref().map(SessionPrefix::bounds).unzip();
+        let conditions = Conditions::default()
+            .and_some("email = ?", filter.user)
+            .and_some("tenant = ?", filter.tenant)
+            .and_some("session >= ?", low)
+            .and_some("session < ?", high)
+            .and_some("action = ?", filter.action.as_ref().map(AsRef::<str>::as_ref));
+        self.newest("SELECT * FROM audit", conditions, page, |row| Ok((row.int("seq")?, event(row)?))).await
+    }
+}
+
+impl Tx {
+    pub(super) async fn record(&mut self, event: Event) -> Result<()> {
+        let insert = "INSERT INTO audit (at, action, outcome, actor, email, tenant, session, reason, address, detail)
+                      VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
+        let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail } = event;
+        let params = params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail];
+        self.execute(insert, params).await.map(drop)
+    }
+}
+
+fn event(row: &Row) -> Result<Event> {
+    Ok(Event {
+        at: row.time("at")?,
+        action: row.text("action")?,
+        outcome: row.text("outcome")?,
+        actor: row.text("actor")?,
+        user: row.maybe_text("email")?,
+        tenant: row.maybe_text("tenant")?,
+        session: row.maybe_text("session")?,
+        reason: row.text("reason")?,
+        address: row.text("address")?,
+        detail: row.text("detail")?,
+    })
+}

@@ -1,0 +1,78 @@
+//! Reading sessions.
+
+use strum::EnumString;
+
+use super::sql::{Conditions, Row, params};
+use super::{Page, PageRequest, Result, Store};
+use crate::domain::lane::Lane;
+use crate::domain::names::{Email, SessionPrefix, TenantName};
+use crate::domain::session::{Client, Cut, End, Session, Traffic, Withdrawal};
+use crate::domain::time::Time;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumString)]
+#[strum(ascii_case_insensitive)]
+pub enum Liveness {
+    #[default]
+    Live,
+    Closed,
+    All,
+}
+
+#[derive(Debug, Default)]
+pub struct SessionFilter {
+    pub user: Option<Email>,
+    pub tenant: Option<TenantName>,
+    pub liveness: Liveness,
+}
+
+impl Store {
+    pub async fn sessions(&self, filter: SessionFilter, page: PageRequest<i64>) -> Result<Page<Session, i64>> {
+        let conditions = Conditions::default().and_some("email = ?", filter.user).and_some("tenant = ?", filter.tenant);
+        let conditions = match filter.liveness {
+            Liveness::Live => conditions.always("ended_at IS NULL"),
+            Liveness::Closed => conditions.always("ended_at IS NOT NULL"),
+            Liveness::All => conditions,
+        };
+        self.newest("SELECT * FROM sessions", conditions, page, session).await
+    }
+
+    /// Up to five matches, live or not. Were ended ones left out, a prefix typed for a session that
+    /// has just ended could pick a bystander.
+    pub async fn find_sessions(&self, prefix: &SessionPrefix) -> Result<Vec<Session>> {
+        let (low, high) = prefix.bounds();
+        let query = "SELECT * FROM sessions WHERE id >= $1 AND id < $2 ORDER BY id LIMIT 5";
+        self.database.fetch(query, params![low, high]).await?.iter().map(session).collect()
+    }
+
+    pub async fn next_scheduled_cut(&self) -> Result<Option<Time>> {
+        let query = "SELECT MIN(cut_due_at) AS due FROM sessions
+                     WHERE ended_at IS NULL AND withdrawn_for IS NULL AND cut_due_at IS NOT NULL";
+        self.database.fetch(query, params![]).await?[0].maybe_time("due")
+    }
+}
+
+pub(super) fn session(row: &Row) -> Result<Session> {
+    let cut = |due_at| -> Result<_> { Ok(Cut { due_at, by: row.text("cut_by")?, reason: row.text("cut_reason")? }) };
+    let withdrawal = |cause| row.int("withdrawal_acked").map(|acked| Withdrawal { cause, acknowledged: acked != 0 });
+    let end = |at| row.text("end_cause").map(|cause| End { at, cause });
+    Ok(Session {
+        id: row.text("id")?,
+        user: row.text("email")?,
+        tenant: row.text("tenant")?,
+        sidecar: row.text("sidecar")?,
+        lane: Lane(row.int("lane")?),
+        client: Client {
+            address: row.text("address")?,
+            user_agent: row.text("user_agent")?,
+            origin: row.text("origin")?,
+        },
+        admitted_at: row.time("admitted_at")?,
+        expires_at: row.time("expires_at")?,
+        seen_at: row.time("seen_at")?,
+        opened_at: row.maybe_time("opened_at")?,
+        traffic: Traffic { bytes_in: row.int("bytes_in")?, bytes_out: row.int("bytes_out")? },
+        cut: row.maybe_time("cut_due_at")?.map(cut).transpose()?,
+        withdrawal: row.maybe_text("withdrawn_for")?.map(withdrawal).transpose()?,
+        end: row.maybe_time("ended_at")?.map(end).transpose()?,
+    })
+}

@@ -1,0 +1,201 @@
+//! Changing sessions. The rules are [`Session`]'s; this loads, applies, saves and announces.
+
+use std::time::Duration;
+
+use super::sessions::session;
+use super::sql::{Conditions, params};
+use super::watch::Change;
+use super::writer::{Priority, Tx};
+use super::{Result, Store, Topic};
+use crate::domain::audit::Event;
+use crate::domain::lane::Lane;
+use crate::domain::names::{SessionId, SidecarId};
+use crate::domain::session::{Cause, Cut, MAX_AGE_GRACE, Report, Session};
+use crate::domain::time::Time;
+
+/// Sessions changed by one pass of a sweep.
+const SWEEP: usize = 500;
+
+/// How an access log entry names its session.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Session(SessionId),
+    Lane(Lane),
+}
+
+pub type Entry = (Subject, Report);
+
+fn live() -> Conditions {
+    Conditions::default().always("ended_at IS NULL")
+}
+
+impl Store {
+    /// Orders a cut, and records `event` with the outcome that fits.
+    pub async fn cut(&self, id: SessionId, cut: Cut, mut event: Event) -> Result<Option<Session>> {
+        self.writer
+            .write(Priority::Urgent, move |tx| {
+                Box::pin(async move {
+                    let now = event.at;
+                    let this = Conditions::default().and("id = ?", id);
+                    let session = tx.change(this, |session| session.order_cut(cut.clone(), now)).await?.pop();
+                    if let Some(session) = &session {
+                        event.outcome = match (session.end, session.withdrawal) {
+                            (Some(_), _) => "already_closed",
+                            (_, Some(_)) => "ordered",
+                            _ => "scheduled",
+                        }
+                        .into();
+                        tx.record(event.about_session(session)).await?;
+                    }
+                    Ok(session)
+                })
+            })
+            .await
+    }
+
+    /// Applies a sidecar's access log. Entries about any other sidecar's sessions match nothing.
+    pub async fn hear(&self, sidecar: SidecarId, entries: Vec<Entry>, open_timeout: Duration, now: Time) -> Result<()> {
+        let confirms = entries.iter().any(|(_, report)| *report == Report::LaneClosed);
+        self.writer
+            .write(if confirms { Priority::Urgent } else { Priority::Normal }, move |tx| {
+                Box::pin(async move {
+                    for (subject, report) in entries {
+                        let named = match subject {
+                            Subject::Session(id) => Conditions::default().and("id = ?", id),
+                            Subject::Lane(lane) => live().and("lane = ?", lane),
+                        };
+                        tx.change(named.and("sidecar = ?", &sidecar), |session| {
+                            session.hear(report, open_timeout, now)
+                        })
+                        .await?;
+                    }
+                    Ok(())
+                })
+            })
+            .await
+    }
+
+    /// Ends a session whose admission Envoy never heard of, so that no socket can be on its lane.
+    pub async fn abandon(&self, id: SessionId, now: Time) -> Result<()> {
+        self.sweep(live().and("id = ?", id), move |session| session.finish(Cause::NotOpened, now)).await
+    }
+
+    pub async fn start_due_cuts(&self, now: Time) -> Result<()> {
+        let due = live().always("withdrawn_for IS NULL").and("cut_due_at <= ?", now);
+        self.sweep(due, move |session| session.cut_if_due(now)).await
+    }
+
+    /// Ends sessions that Envoy's own timer has closed, whether or not their sidecar ever returns.
+    pub async fn end_overdue(&self, now: Time) -> Result<()> {
+        let overdue = live().and("expires_at < ?", now - MAX_AGE_GRACE);
+        self.sweep(overdue, move |session| session.finish(Cause::MaxAge, now)).await
+    }
+
+    /// Deals with sessions whose heartbeats have stopped. Silence counts only while they could have
+    /// been heard: their sidecar connected, this process running since `awake_since`, and the store
+    /// taking writes.
+    pub async fn withdraw_silent(&self, awake_since: Time, now: Time) -> Result<()> {
+        let silent = live().always("(withdrawn_for IS NULL OR withdrawal_acked = 1)").and(
+            "EXISTS (SELECT 1 FROM sidecars WHERE sidecars.id = sessions.sidecar AND stream IS NOT NULL
+                     AND seen_at + silence < ? AND changed_at + silence < ?)",
+            now,
+        );
+        let listened = "(SELECT silence FROM sidecars WHERE sidecars.id = sessions.sidecar) < ?";
+        let candidates = self.candidates(&silent.clone().and(listened, now.0 - awake_since.0)).await?;
+        if candidates.is_empty() {
+            return Ok(());
+        }
+        self.writer
+            .write(Priority::Normal, move |tx| {
+                Box::pin(async move {
+                    let silent = silent.and(listened, now.0 - tx.troubled_at.0);
+                    tx.change_each(candidates, silent, |session| session.seems_gone(now)).await
+                })
+            })
+            .await
+    }
+
+    /// Searches outside the write transaction, which then checks each match again.
+    async fn sweep(&self, conditions: Conditions, change: impl Fn(&mut Session) + Send + Sync + 'static) -> Result<()> {
+        let candidates = self.candidates(&conditions).await?;
+        if candidates.is_empty() {
+            return Ok(());
+        }
+        self.writer.write(Priority::Urgent, move |tx| Box::pin(tx.change_each(candidates, conditions, change))).await
+    }
+
+    async fn candidates(&self, conditions: &Conditions) -> Result<Vec<i64>> {
+        let query = format!("SELECT seq FROM sessions WHERE {} LIMIT {SWEEP}", conditions.sql());
+        self.database.fetch(&query, conditions.params.clone()).await?.iter().map(|row| row.int("seq")).collect()
+    }
+}
+
+impl Tx {
+    async fn change_each(
+        &mut self,
+        seqs: Vec<i64>,
+        conditions: Conditions,
+        change: impl Fn(&mut Session) + Send + Sync,
+    ) -> Result<()> {
+        for seq in seqs {
+            self.change(conditions.clone().and("seq = ?", seq), &change).await?;
+        }
+        Ok(())
+    }
+
+    /// Applies `change` to each matching session, and returns them as they are afterwards.
+    pub(super) async fn change(
+        &mut self,
+        conditions: Conditions,
+        change: impl Fn(&mut Session) + Send,
+    ) -> Result<Vec<Session>> {
+        let rows = self.fetch(&format!("SELECT * FROM sessions WHERE {}", conditions.sql()), conditions.params).await?;
+        let mut changed = Vec::with_capacity(rows.len());
+        for row in rows {
+            let before = session(&row)?;
+            let mut after = before.clone();
+            change(&mut after);
+            if after != before {
+                self.save(&before, &after).await?;
+            }
+            changed.push(after);
+        }
+        Ok(changed)
+    }
+
+    async fn save(&mut self, before: &Session, after: &Session) -> Result<()> {
+        let Session { id, sidecar, lane, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
+        let update = "UPDATE sessions SET seen_at = $2, opened_at = $3, bytes_in = $4, bytes_out = $5,
+            cut_due_at = $6, cut_by = $7, cut_reason = $8, withdrawn_for = $9, withdrawal_acked = $10,
+            ended_at = $11, end_cause = $12 WHERE id = $1";
+        let params = params![
+            id,
+            seen_at,
+            opened_at,
+            traffic.bytes_in,
+            traffic.bytes_out,
+            cut.as_ref().map(|cut| cut.due_at),
+            cut.as_ref().map(|cut| &cut.by),
+            cut.as_ref().map(|cut| &cut.reason),
+            withdrawal.as_ref().map(|withdrawal| withdrawal.cause.as_ref()),
+            withdrawal.is_some_and(|withdrawal| withdrawal.acknowledged),
+            end.map(|end| end.at),
+            end.as_ref().map(|end| end.cause.as_ref()),
+        ];
+        self.execute(update, params).await?;
+
+        if before.withdrawal.is_none() && withdrawal.is_some() {
+            self.announce(Change(Topic::Lanes(sidecar.clone()), Some(lane.bank())));
+        } else if before.cut != *cut {
+            self.announce(Topic::Schedule);
+        }
+        if before.end.is_none() && end.is_some() {
+            self.announce(Change(Topic::EndedLanes(sidecar.clone()), Some(lane.bank())));
+            self.announce(Topic::Session(id.clone()));
+            if let Some(event) = Event::close(after) {
+                self.record(event).await?;
+            }
+        }
+        Ok(())
+    }
+}

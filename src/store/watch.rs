@@ -1,0 +1,86 @@
+//! Wake-ups after a commit. They say only where to look: a watcher reads the store again.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use dashmap::DashMap;
+use tokio::sync::Notify;
+
+use crate::domain::lane::Bank;
+use crate::domain::names::{SessionId, SidecarId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Topic {
+    /// A change that the sidecar must get at once: a withdrawal or, with no bank, more spares.
+    Lanes(SidecarId),
+    /// A session ended, and its lane can go whenever convenient.
+    EndedLanes(SidecarId),
+    /// More spares have been acknowledged.
+    Spares(SidecarId),
+    /// The session ended.
+    Session(SessionId),
+    /// A cut was scheduled.
+    Schedule,
+}
+
+pub struct Change(pub Topic, pub Option<Bank>);
+
+impl From<Topic> for Change {
+    fn from(topic: Topic) -> Self {
+        Self(topic, None)
+    }
+}
+
+#[derive(Default)]
+struct Inbox {
+    wake: Notify,
+    banks: Mutex<BTreeSet<Option<Bank>>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Watchers(Arc<DashMap<Topic, Vec<Arc<Inbox>>>>);
+
+impl Watchers {
+    pub fn watch(&self, topic: Topic) -> Watch {
+        let inbox = Arc::<Inbox>::default();
+        self.0.entry(topic.clone()).or_default().push(inbox.clone());
+        Watch { watchers: self.clone(), topic, inbox }
+    }
+
+    pub fn publish(&self, changes: Vec<Change>) {
+        for Change(topic, bank) in changes {
+            for inbox in self.0.get(&topic).iter().flat_map(|inboxes| inboxes.iter()) {
+                inbox.banks.lock().unwrap_or_else(PoisonError::into_inner).insert(bank);
+                inbox.wake.notify_one();
+            }
+        }
+    }
+}
+
+/// Changes gather while nobody waits, so a slow watcher misses none and queues none.
+pub struct Watch {
+    watchers: Watchers,
+    topic: Topic,
+    inbox: Arc<Inbox>,
+}
+
+impl Watch {
+    /// Safe to cancel.
+    pub async fn changed(&self) {
+        self.inbox.wake.notified().await;
+    }
+
+    /// The banks named since the last call.
+    pub fn take(&self) -> BTreeSet<Option<Bank>> {
+        std::mem::take(&mut self.inbox.banks.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.watchers.0.remove_if_mut(&self.topic, |_, inboxes| {
+            inboxes.retain(|inbox| !Arc::ptr_eq(inbox, &self.inbox));
+            inboxes.is_empty()
+        });
+    }
+}

@@ -1,0 +1,143 @@
+//! Group commit: writes that arrive while one commit is under way share the next.
+//!
+//! Writes run one after another in one transaction, so each sees all that came before it, and none
+//! is answered before the commit is durable. If one fails, its whole batch is rolled back and fails.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::sql::{Database, Row, Transaction, Value};
+use super::watch::{Change, Watchers};
+use super::{Result, StoreError};
+use crate::domain::time::Time;
+
+const QUEUE: usize = 4096;
+const BATCH: usize = 256;
+/// A batch that takes longer may have held up sidecars' reports.
+const SLOW: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+pub enum Priority {
+    Normal,
+    /// Cuts and what they wait for. These have a queue of their own and go first.
+    Urgent,
+}
+
+pub struct Tx {
+    transaction: Box<dyn Transaction>,
+    changes: Vec<Change>,
+    /// When a write last failed or stalled.
+    pub troubled_at: Time,
+}
+
+impl Tx {
+    pub async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
+        self.transaction.fetch(sql, params).await
+    }
+
+    pub async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {
+        self.transaction.execute(sql, params).await
+    }
+
+    /// Watchers hear of it after the commit.
+    pub fn announce(&mut self, change: impl Into<Change>) {
+        self.changes.push(change.into());
+    }
+}
+
+type Apply = Box<dyn for<'t> FnOnce(&'t mut Tx) -> BoxFuture<'t, Result<()>> + Send>;
+
+struct Job {
+    apply: Apply,
+    committed: oneshot::Sender<Result<()>>,
+}
+
+/// The task behind it ends when the last clone is dropped.
+#[derive(Clone)]
+pub struct Writer {
+    normal: mpsc::Sender<Job>,
+    urgent: mpsc::Sender<Job>,
+}
+
+impl Writer {
+    pub fn start(database: Arc<dyn Database>, watchers: Watchers) -> Self {
+        let (normal, normal_jobs) = mpsc::channel(QUEUE);
+        let (urgent, urgent_jobs) = mpsc::channel(QUEUE);
+        tokio::spawn(run(database, watchers, urgent_jobs, normal_jobs));
+        Self { normal, urgent }
+    }
+
+    /// Once queued, a write is carried out even if the caller stops waiting.
+    pub async fn write<T, F>(&self, priority: Priority, write: F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: for<'t> FnOnce(&'t mut Tx) -> BoxFuture<'t, Result<T>> + Send + 'static,
+    {
+        let (give, value) = oneshot::channel();
+        let (committed, outcome) = oneshot::channel();
+        let apply: Apply = Box::new(|tx| {
+            Box::pin(async {
+                let _ = give.send(write(tx).await?);
+                Ok(())
+            })
+        });
+        let queue = match priority {
+            Priority::Normal => &self.normal,
+            Priority::Urgent => &self.urgent,
+        };
+        queue.try_send(Job { apply, committed }).map_err(|error| match error {
+            mpsc::error::TrySendError::Full(_) => StoreError::Overloaded,
+            mpsc::error::TrySendError::Closed(_) => StoreError::Closed,
+        })?;
+        outcome.await.map_err(|_| StoreError::Closed)??;
+        value.await.map_err(|_| StoreError::Closed)
+    }
+}
+
+async fn run(
+    database: Arc<dyn Database>,
+    watchers: Watchers,
+    mut urgent: mpsc::Receiver<Job>,
+    mut normal: mpsc::Receiver<Job>,
+) {
+    let mut troubled_at = Time::default();
+    loop {
+        let first = tokio::select! {
+            biased;
+            Some(job) = urgent.recv() => job,
+            Some(job) = normal.recv() => job,
+            else => return,
+        };
+        if normal.capacity() == 0 {
+            troubled_at = Time::now();
+        }
+        let waiting = std::iter::from_fn(|| urgent.try_recv().or_else(|_| normal.try_recv()).ok());
+        let jobs = std::iter::once(first).chain(waiting).take(BATCH);
+        let (writes, callers): (Vec<_>, Vec<_>) = jobs.map(|job| (job.apply, job.committed)).unzip();
+
+        let started = Instant::now();
+        let outcome = commit(&*database, writes, troubled_at).await.map(|changes| watchers.publish(changes));
+        if outcome.is_err() || started.elapsed() > SLOW {
+            troubled_at = Time::now();
+        }
+        if let Err(error @ (StoreError::Database(_) | StoreError::Corrupt(_))) = &outcome {
+            tracing::error!(%error, writes = callers.len(), "a commit failed");
+        }
+        for caller in callers {
+            let _ = caller.send(outcome.clone());
+        }
+    }
+}
+
+async fn commit(database: &dyn Database, writes: Vec<Apply>, troubled_at: Time) -> Result<Vec<Change>> {
+    let mut tx = Tx { transaction: database.begin().await?, changes: Vec::new(), troubled_at };
+    for write in writes {
+        write(&mut tx).await?;
+    }
+    tx.transaction.commit().await?;
+    Ok(tx.changes)
+}

@@ -1,0 +1,58 @@
+//! Work that time brings about: scheduled cuts, sessions that have gone quiet, and retention.
+
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use crate::config::Retention;
+use crate::domain::time::Time;
+use crate::store::{Store, StoreError, Topic};
+
+const TICK: Duration = Duration::from_secs(2);
+const PRUNE_EVERY: Duration = Duration::from_mins(10);
+
+/// Runs until it is dropped.
+pub async fn run(store: Store, retention: Retention) {
+    tokio::join!(scheduled_cuts(&store), quiet_sessions(&store), prune(&store, retention));
+}
+
+async fn scheduled_cuts(store: &Store) {
+    let schedule = store.watch(Topic::Schedule);
+    loop {
+        let next = async {
+            store.start_due_cuts(Time::now()).await?;
+            store.next_scheduled_cut().await
+        };
+        // Never longer than a tick, since the wall clock can jump.
+        let wait =
+            logged("start scheduled cuts", next.await).flatten().map_or(TICK, |due| due.since(Time::now()).min(TICK));
+        let _ = timeout(wait, schedule.changed()).await;
+    }
+}
+
+async fn quiet_sessions(store: &Store) {
+    let mut awake_since = Time::now();
+    let mut last = awake_since;
+    loop {
+        sleep(TICK).await;
+        let now = Time::now();
+        // The process was stopped or starved, or the clock was set. Either way nothing was heard.
+        if now.since(last) > 2 * TICK || now < last {
+            awake_since = now;
+        }
+        last = now;
+        logged("look for silent sessions", store.withdraw_silent(awake_since, now).await);
+        logged("end sessions past their maximum age", store.end_overdue(now).await);
+    }
+}
+
+async fn prune(store: &Store, retention: Retention) {
+    loop {
+        logged("delete old records", store.prune(retention.sessions, retention.audit, Time::now()).await);
+        sleep(PRUNE_EVERY).await;
+    }
+}
+
+fn logged<T>(task: &str, result: Result<T, StoreError>) -> Option<T> {
+    result.inspect_err(|error| tracing::warn!(%error, task, "upkeep failed and will be tried again")).ok()
+}
