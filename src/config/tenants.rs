@@ -14,6 +14,8 @@ use crate::domain::forward::is_reserved;
 use crate::domain::secret::{Holders, Secret};
 use crate::domain::tenant::Tenant;
 
+type Credentials = Holders<Arc<Tenant>>;
+
 const MAX_HEADERS: usize = 32;
 const MAX_HEALTH_PATHS: usize = 32;
 
@@ -21,7 +23,7 @@ pub fn trusted_hops(section: &mut Section, default: usize) -> Result<usize> {
     Ok(section.integer("trusted_hops", default as i64, 0..=16)? as usize)
 }
 
-pub fn read(root: &mut Section, default_hops: usize) -> Result<(Vec<Arc<Tenant>>, Holders<Arc<Tenant>>)> {
+pub fn read(root: &mut Section, default_hops: usize) -> Result<(Vec<Arc<Tenant>>, Credentials)> {
     let (mut tenants, mut credentials) = (Vec::new(), Holders::new());
     let (mut names, mut owners) = (HashSet::new(), HashMap::new());
     root.each("tenants", |section| {

@@ -1,1 +1,121 @@
+use super::*;
 
+const TENANT: &str = r#"
+[[tenants]]
+name = "alice"
+email = "alice@example.test"
+gateway_url = "wss://alice.example.test"
+credential = "alice-0123456789abcdef"
+"#;
+
+fn load_with(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> std::result::Result<Config, String> {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, content) in files {
+        std::fs::write(folder.path().join(name), content).unwrap();
+    }
+    let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+    let prefix = format!("{}/", folder.path().display());
+    Config::load(&folder.path().join("lk.toml"), variables).map_err(|error| error.to_string().replace(&prefix, ""))
+}
+
+fn load(text: &str) -> std::result::Result<Config, String> {
+    load_with(&[("lk.toml", text.as_bytes())], &[])
+}
+
+#[test]
+fn an_empty_file_gives_the_documented_defaults() {
+    let config = load("").unwrap();
+    assert_eq!(
+        (config.ticket_ttl.as_secs(), config.rules.max_age.as_secs(), config.rules.max_per_user),
+        (60, 8 * 3600, 1000)
+    );
+    assert!(config.listen.operator.ip().is_loopback());
+}
+
+#[test]
+fn a_mistake_names_the_file_the_key_and_the_fix() {
+    let second = |from: &str, to: &str| format!("{TENANT}{}", TENANT.replace("alice", "bob").replace(from, to));
+    for (text, expected) in [
+        ("[sessions]\nmax_agee = '1h'", "lk.toml: sessions.max_agee: there is no such setting; did you mean max_age?"),
+        ("[session]", "lk.toml: session: there is no such setting; did you mean sessions?"),
+        ("[sessions]\nmax_age = 60", "lk.toml: sessions.max_age: \"60\" is not a duration; write one like \"30s\""),
+        ("[tickets]\nttl = '1h'", "lk.toml: tickets.ttl: \"1h\" is out of range; use 2s to 10m"),
+        (
+            "[sessions]\nmax_per_user = 0",
+            "lk.toml: sessions.max_per_user: \"0\" is not allowed; use a whole number from 1",
+        ),
+        (
+            "[sessions]\nallowed_origins = ['*']",
+            "lk.toml: sessions.allowed_origins: \"*\" is not an origin; write one like",
+        ),
+        (
+            "[listen]\noperator = '0.0.0.0:1'",
+            "lk.toml: listen.operator: 0.0.0.0:1 would carry credentials in plaintext",
+        ),
+        ("[tenants]\nname = 'a'", "lk.toml: tenants: this is a list; start each entry with [[tenants]]"),
+        ("\n\n[log", "lk.toml: line 3 is not valid TOML"),
+        (&second("email", "emial"), "lk.toml: tenants[2].emial: there is no such setting; did you mean email?"),
+        (&second("bob@", " ALICE@"), "lk.toml: tenants[2].email: tenant alice has this address too"),
+        (&second("bob-0", "alice-0"), "lk.toml: tenants[2].credential: tenant alice has the same one"),
+        (
+            &second("wss:", "https:"),
+            "lk.toml: tenants[2].gateway_url: \"https://bob.example.test\" is not a WebSocket URL",
+        ),
+        (&second("credential", "credential_file"), "lk.toml: tenants[2].credential_file: cannot read bob-0"),
+        (
+            &format!("{TENANT}headers.X_Forwarded_User = 'x'"),
+            "lk.toml: tenants[1].headers: x_forwarded_user is set by Lanekeeper",
+        ),
+        ("[[operators]]\nname = 'kim'\nroles = ['root']", "lk.toml: operators[1].roles: \"root\" is not a role; use"),
+    ] {
+        let message = load(text).unwrap_err();
+        assert!(message.starts_with(expected), "{message}");
+    }
+    assert!(load_with(&[], &[]).unwrap_err().starts_with("lk.toml: cannot read it"));
+}
+
+#[test]
+fn a_message_never_repeats_a_secret() {
+    for text in [
+        TENANT.replace("alice-0123456789abcdef", "hunter2"),
+        "token = hunter2".into(),
+        "store.url = 'x://u:hunter2@h'".into(),
+    ] {
+        assert!(!load(&text).unwrap_err().contains("hunter2"), "{text}");
+    }
+}
+
+#[test]
+fn variables_override_the_file_and_are_checked_as_strictly() {
+    let file = [("lk.toml", &b"[sessions]\nmax_age = '1h'"[..])];
+    let variables = [
+        ("LANEKEEPER_SESSIONS_MAX_AGE", " 5M "),
+        ("LANEKEEPER_SESSIONS_ALLOWED_ORIGINS", "https://a.example.test, https://b.example.test/"),
+        ("LANEKEEPER_SIDECARS_PORT_8472_TCP", "tcp://192.0.2.1:8472"),
+    ];
+    let rules = load_with(&file, &variables).unwrap().rules;
+    assert_eq!((rules.max_age.as_secs(), rules.allowed_origins.len()), (300, 2));
+    assert_eq!(
+        load_with(&file, &[("LANEKEEPER_SESSIONS_MAXAGE", "1s")]).unwrap_err(),
+        "LANEKEEPER_SESSIONS_MAXAGE: there is no such setting; did you mean LANEKEEPER_SESSIONS_MAX_AGE?"
+    );
+    assert!(
+        load_with(&file, &[("LANEKEEPER_TICKETS_TTL", "soon")])
+            .unwrap_err()
+            .starts_with("LANEKEEPER_TICKETS_TTL: \"soon\"")
+    );
+}
+
+#[test]
+fn files_from_a_windows_editor_read_like_clean_ones() {
+    let text = TENANT
+        .replace("alice@", " Alice@")
+        .replace("credential = \"alice-0123456789abcdef\"", "credential_file = 'secret'");
+    let utf16: Vec<u8> =
+        format!("\u{feff}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let secret = "\u{feff}old-0123456789abcdefg \r\n\r\nnew-0123456789abcdefg\r\n";
+    let config = load_with(&[("lk.toml", &utf16), ("secret", secret.as_bytes())], &[]).unwrap();
+    for credential in ["old-0123456789abcdefg", "new-0123456789abcdefg"] {
+        assert_eq!(config.sidecar_credentials.find(credential).unwrap().email.as_str(), "alice@example.test");
+    }
+}

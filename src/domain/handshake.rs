@@ -107,7 +107,6 @@ impl Handshake {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use crate::domain::fixtures::upgrade;
 
     #[test]

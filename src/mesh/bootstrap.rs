@@ -127,3 +127,27 @@ impl Bootstrap {
 fn linux_socket_options() -> Value {
     json!([{"description": "TCP_USER_TIMEOUT", "level": 6, "name": 18, "int_value": 60_000, "state": "STATE_PREBIND"}])
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hosts_are_read_with_their_ports() {
+        for good in ["127.0.0.1:80", "[::1]:80", "app.example.test:80"] {
+            assert_eq!(good.parse::<HostPort>().unwrap().to_string(), good);
+        }
+        for bad in ["", "80", ":80", "host", "host:0", "host:99999", "ws://host:80", "host:80/path"] {
+            assert!(bad.parse::<HostPort>().is_err(), "{bad}");
+        }
+    }
+
+    /// Leaving these out only makes things slow, which the tests on real Envoy do not judge.
+    #[test]
+    fn a_cut_is_not_delayed_and_a_burst_is_waited_for() {
+        let template: Value = serde_saphyr::from_str(TEMPLATE).unwrap();
+        let http = &template["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"];
+        assert_eq!(http["delayed_close_timeout"], "0s");
+        assert_eq!(http["http_filters"][0]["typed_config"]["grpc_service"]["timeout"], "10s");
+    }
+}

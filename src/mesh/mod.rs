@@ -50,6 +50,17 @@ pub fn router(mesh: Mesh) -> axum::Router {
         .add_service(AccessLogServiceServer::new(access_log::AccessLog(mesh)))
         .prepare()
         .into_axum_router()
+        .layer(axum::middleware::map_response(async |response| with_plain_spaces(response)))
+}
+
+/// Envoy logs a refusal's message as it arrives, and gRPC does not need its spaces encoded.
+fn with_plain_spaces(mut response: axum::response::Response) -> axum::response::Response {
+    if let Some(message) = response.headers_mut().get_mut("grpc-message")
+        && let Some(plain) = message.to_str().ok().and_then(|text| text.replace("%20", " ").parse().ok())
+    {
+        *message = plain;
+    }
+    response
 }
 
 /// An authenticated sidecar. Its tenant comes from its credential, and nothing in `node` is believed.

@@ -21,7 +21,10 @@ const CONFIRMATION_WAIT: Duration = Duration::from_secs(3);
 impl Api {
     pub(super) async fn cut_session(&self, caller: Caller, request: CutSessionRequest) -> Result<CutSessionResponse> {
         let actor = self.authorize(&caller, Role::Cut, Action::Cut).await?;
-        let prefix: SessionPrefix = input::required("id", &request.id)?;
+        let prefix: SessionPrefix = request
+            .id
+            .parse()
+            .map_err(|problem| Code::NotFound.because(format!("there is no such session: {problem}")))?;
         let reason = input::reason(&request.reason)?;
         let after = match request.after.trim() {
             "" => Duration::ZERO,

@@ -1,1 +1,231 @@
+//! The store's behaviour, through its public interface.
 
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tempfile::TempDir;
+
+use super::sidecars::AttachError;
+use super::sql::params;
+use super::*;
+use crate::domain::audit::{Action, Actor, Event, MAX_REFUSALS_PER_TICKET};
+use crate::domain::decision::{Permit, Rules};
+use crate::domain::fixtures::{NOW, permit, rules, tenant};
+use crate::domain::lane::{Lane, Plan};
+use crate::domain::refusal::Refusal;
+use crate::domain::session::{Cause, Cut, Report, Session, State};
+use crate::domain::sidecar::{Hello, MAX_PER_TENANT};
+use crate::domain::time::DAY;
+
+const SILENCE: Duration = Duration::from_secs(50);
+const SECOND: Duration = Duration::from_secs(1);
+
+pub struct Scratch {
+    folder: TempDir,
+    pub store: Store,
+}
+
+impl Scratch {
+    pub async fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { store: Store::open(&location(&folder), NOW).await.unwrap(), folder }
+    }
+
+    pub async fn reopen(&mut self) {
+        self.store.close().await;
+        self.store = Store::open(&location(&self.folder), NOW).await.unwrap();
+    }
+
+    pub async fn cut(&self, session: &Session) {
+        let cut = Cut { due_at: NOW, by: "kim".into(), reason: "test".into() };
+        self.store.cut(session.id.clone(), cut, event(NOW)).await.unwrap().unwrap();
+    }
+
+    pub async fn end(&self, session: &Session) {
+        let entries = vec![(Subject::Lane(session.lane), Report::LaneClosed)];
+        self.store.hear(session.sidecar.clone(), entries, SECOND, NOW).await.unwrap();
+    }
+
+    pub async fn reload(&self, session: &Session) -> Option<Session> {
+        self.store.find_sessions(&(&session.id).into()).await.unwrap().pop()
+    }
+
+    /// A connected sidecar with plenty of acknowledged spares.
+    async fn ready(&self) -> StreamId {
+        let stream = self.store.attach(hello("pod"), false, NOW).await.unwrap().unwrap();
+        let ack = Acknowledgement { ready_until: Some(Lane(Lane::first(NOW).0 + 1000)), ..Default::default() };
+        self.store.acknowledge(stream.clone(), ack).await.unwrap();
+        stream
+    }
+
+    pub async fn admit(&self, permit: Permit) -> Result<Session, Refusal> {
+        self.store.admit(permit, hello("pod").id, NOW).await.unwrap()
+    }
+
+    async fn events(&self) -> usize {
+        self.store.audit(AuditFilter::default(), PageRequest { size: 10_000, after: None }).await.unwrap().items.len()
+    }
+}
+
+fn location(folder: &TempDir) -> Location {
+    Location::Sqlite(folder.path().join("state/test.db"))
+}
+
+pub fn hello(name: &str) -> Hello {
+    Hello {
+        id: format!("alice/{name}").parse().unwrap(),
+        tenant: "alice".parse().unwrap(),
+        address: String::new(),
+        envoy_version: String::new(),
+        protocol: "delta".into(),
+        silence: SILENCE,
+    }
+}
+
+pub fn fresh_permit() -> Permit {
+    permit(&tenant("alice"), &rules(), NOW)
+}
+
+fn event(at: Time) -> Event {
+    Actor { name: "kim".into(), address: String::new() }.did(at, Action::Cut, "")
+}
+
+#[tokio::test]
+async fn racing_admissions_respect_the_limit_and_never_share_a_lane() {
+    let scratch = Scratch::new().await;
+    scratch.ready().await;
+    let rules = Rules { max_per_user: 7, ..rules() };
+    let verdicts = join_all((0..30).map(|_| scratch.admit(permit(&tenant("alice"), &rules, NOW)))).await;
+    let lanes: std::collections::BTreeSet<_> = verdicts.iter().flatten().map(|session| session.lane).collect();
+    assert_eq!(lanes.len(), 7);
+    assert_eq!(verdicts.iter().filter(|verdict| **verdict == Err(Refusal::SessionLimit)).count(), 23);
+}
+
+#[tokio::test]
+async fn only_acknowledged_spares_are_handed_out_and_a_refusal_spends_nothing() {
+    let scratch = Scratch::new().await;
+    let permit = fresh_permit();
+    assert_eq!(scratch.admit(permit.clone()).await, Err(Refusal::NoLane));
+    let stream = scratch.ready().await;
+    scratch.store.detach(stream, NOW).await.unwrap();
+    assert_eq!(scratch.admit(permit.clone()).await, Err(Refusal::NoLane));
+    scratch.ready().await;
+    let session = scratch.admit(permit).await.unwrap();
+    assert_eq!(scratch.reload(&session).await, Some(session));
+}
+
+#[tokio::test]
+async fn a_replaced_stream_can_no_longer_read_acknowledge_or_detach() {
+    let scratch = Scratch::new().await;
+    let (store, old) = (&scratch.store, scratch.ready().await);
+    store.attach(hello("pod"), false, NOW).await.unwrap().unwrap();
+    assert!(store.read_lanes(&old, Plan::EVERYTHING).await.unwrap().is_none());
+    let ack = Acknowledgement { ready_until: Some(Lane(i64::MAX)), ..Default::default() };
+    store.acknowledge(old.clone(), ack).await.unwrap();
+    store.detach(old.clone(), NOW).await.unwrap();
+    let sidecar = store.sidecar(&old.sidecar).await.unwrap().unwrap();
+    assert_eq!((sidecar.connected, sidecar.spare_lanes()), (true, 0));
+}
+
+#[tokio::test]
+async fn idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not() {
+    let scratch = Scratch::new().await;
+    let attach = async |n: i64| scratch.store.attach(hello(&format!("pod-{n}")), true, NOW).await.unwrap();
+    let mut streams = join_all((0..MAX_PER_TENANT).map(&attach)).await;
+    assert_eq!(attach(-1).await.unwrap_err(), AttachError::TooMany);
+    scratch.store.detach(streams.pop().unwrap().unwrap(), NOW).await.unwrap();
+    assert!(attach(-1).await.is_ok());
+}
+
+#[tokio::test]
+async fn silence_counts_only_while_the_session_could_have_been_heard() {
+    let scratch = Scratch::new().await;
+    let (store, stream) = (&scratch.store, scratch.ready().await);
+    let session = scratch.admit(fresh_permit()).await.unwrap();
+    let state_after = async |awake_since, now| {
+        store.withdraw_silent(awake_since, now).await.unwrap();
+        scratch.reload(&session).await.unwrap().state()
+    };
+    let later = NOW + 10 * SILENCE;
+    assert_eq!(state_after(NOW, NOW + SILENCE).await, State::Opening);
+    assert_eq!(state_after(later - SECOND, later).await, State::Opening, "the service has only just woken");
+    store.detach(stream, NOW).await.unwrap();
+    assert_eq!(state_after(NOW, later).await, State::Opening, "the sidecar is away");
+    store.attach(hello("pod"), false, later).await.unwrap().unwrap();
+    assert_eq!(state_after(NOW, later + SECOND).await, State::Opening, "the sidecar has only just returned");
+    assert_eq!(state_after(NOW, later + SILENCE + SECOND).await, State::Closing);
+}
+
+#[tokio::test]
+async fn a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age() {
+    let mut scratch = Scratch::new().await;
+    scratch.ready().await;
+    let session = scratch.admit(fresh_permit()).await.unwrap();
+    scratch.reopen().await;
+    for (now, cause) in [(session.expires_at, None), (session.expires_at + 60 * SECOND, Some(Cause::MaxAge))] {
+        scratch.store.end_overdue(now).await.unwrap();
+        assert_eq!(scratch.reload(&session).await.unwrap().end.map(|end| end.cause), cause);
+    }
+}
+
+#[tokio::test]
+async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent() {
+    let scratch = Scratch::new().await;
+    scratch.ready().await;
+    let permit = fresh_permit();
+    let (ended, live) = (scratch.admit(permit.clone()).await.unwrap(), scratch.admit(fresh_permit()).await.unwrap());
+    scratch.end(&ended).await;
+    join_all((0..1200).map(|_| scratch.store.record(event(NOW)))).await;
+    scratch.store.record(event(NOW + 2 * DAY)).await.unwrap();
+
+    scratch.store.prune(Duration::ZERO, DAY, NOW + 600 * SECOND).await.unwrap();
+    assert_eq!(scratch.admit(permit).await, Err(Refusal::TicketReplayed));
+    assert_eq!(scratch.events().await, 1203);
+
+    scratch.store.prune(DAY, DAY, NOW + 2 * DAY).await.unwrap();
+    assert_eq!((scratch.reload(&ended).await, scratch.reload(&live).await), (None, Some(live)));
+    assert_eq!(scratch.events().await, 1);
+}
+
+#[tokio::test]
+async fn one_ticket_cannot_fill_the_audit_log() {
+    let scratch = Scratch::new().await;
+    let refusal = Event::refusal(NOW, Refusal::TicketReplayed, fresh_permit().claims(), &Default::default());
+    join_all((0..300).map(|_| scratch.store.record_refusal(refusal.clone()))).await;
+    assert_eq!(scratch.events().await as i64, MAX_REFUSALS_PER_TICKET);
+}
+
+#[tokio::test]
+async fn a_failed_write_leaves_nothing_of_its_batch() {
+    let scratch = Scratch::new().await;
+    let failed = scratch.store.writer.write(writer::Priority::Normal, |tx| {
+        Box::pin(async {
+            tx.record(event(NOW)).await?;
+            tx.execute("DELETE FROM no_such_table", params![]).await
+        })
+    });
+    assert!(matches!(failed.await, Err(StoreError::Database(_))));
+    scratch.store.record(event(NOW)).await.unwrap();
+    assert_eq!(scratch.events().await, 1);
+}
+
+#[tokio::test]
+async fn the_files_are_private_and_serve_one_process() {
+    let scratch = Scratch::new().await;
+    let files: Vec<_> = std::fs::read_dir(scratch.folder.path().join("state")).unwrap().flatten().collect();
+    assert!(files.len() >= 3, "{files:?}");
+    for file in files {
+        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600, "{file:?}");
+    }
+    assert!(matches!(Store::open(&location(&scratch.folder), NOW).await, Err(OpenError::InUse)));
+}
+
+#[tokio::test]
+async fn a_store_from_a_newer_release_is_refused() {
+    let scratch = Scratch::new().await;
+    let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (999, '', 1, x'', 0)";
+    scratch.store.execute(writer::Priority::Normal, newer.into(), params![]).await.unwrap();
+    scratch.store.close().await;
+    assert!(matches!(Store::open(&location(&scratch.folder), NOW).await, Err(OpenError::TooNew(999))));
+}
