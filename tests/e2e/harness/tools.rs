@@ -1,0 +1,17 @@
+//! The real programs that `scripts/install-tools` provides. A missing one fails the test.
+
+use std::path::PathBuf;
+
+pub const CURRENT: &str = "1.40.2";
+
+pub fn tool(path: &str) -> PathBuf {
+    let cache =
+        std::env::var_os("XDG_CACHE_HOME").map_or_else(|| dirs::home_dir().unwrap().join(".cache"), PathBuf::from);
+    let tool = cache.join("lanekeeper-tests").join(path);
+    assert!(tool.exists(), "{} is missing; run scripts/install-tools", tool.display());
+    tool
+}
+
+pub fn envoy(version: &str) -> PathBuf {
+    tool(&format!("envoy-{version}/envoy/_bin/envoy"))
+}

@@ -1,0 +1,96 @@
+//! How sessions end when nobody cuts them, and that they do not end otherwise.
+
+use std::time::{Duration, Instant};
+
+use crate::harness::sidecar::connection_manager;
+use crate::harness::tools::tool;
+use crate::harness::*;
+
+#[tokio::test]
+async fn envoy_alone_closes_a_busy_socket_at_its_maximum_age() {
+    let mut system = System::with(&[("SESSIONS_MAX_AGE", "3s")], "").await;
+    let sidecar = system.sidecar().await;
+    let (_, upgrade) = system.upgrade(&sidecar).await;
+    let start = Instant::now();
+    let mut socket = upgrade.header("x-envoy-upstream-stream-duration-ms", "999999").open().await;
+    system.kill_service().await;
+
+    let mut frames = tokio::time::interval(Duration::from_millis(100));
+    until("the socket to close", async || !tokio::join!(socket.echoes(), frames.tick()).0).await;
+    // Jitter takes off up to a tenth. The upper bound only tells this timer from any other.
+    assert!((2.7..10.0).contains(&start.elapsed().as_secs_f64()), "{:?}", start.elapsed());
+}
+
+#[tokio::test]
+async fn the_end_of_a_session_is_recorded_with_its_cause_duration_and_bytes() {
+    let system = System::with(&[("SESSIONS_MAX_AGE", "5s")], "").await;
+    let sidecar = system.sidecar().await;
+    let (mut left, aged) = (system.open(&sidecar).await, system.open(&sidecar).await);
+    assert!(left.echoes_bytes(100).await);
+    let id = std::mem::take(&mut left.id);
+    drop(left);
+
+    // The frame's header is 6 bytes from a client and 2 from a server.
+    until("the totals", async || system.session(&id).await["bytesIn"] == 106).await;
+    assert_eq!(system.session(&id).await["bytesOut"], 102);
+    system.ended_as(&id, "closed").await;
+    system.ended_as(&aged.id, "max_age").await;
+    assert!(system.session(&aged.id).await["durationMs"].as_i64().unwrap() >= 4500);
+}
+
+/// Envoy's clock is put forward two hours.
+#[tokio::test]
+async fn a_silent_socket_outlives_envoys_default_timeouts() {
+    let system = System::start().await;
+    let variables = vec![("LD_PRELOAD", tool("clock_jump.so").display().to_string())];
+    let options =
+        |name, patch| SidecarOptions { name, patch: Some(patch), variables: variables.clone(), ..Default::default() };
+    let default_timeout = |bootstrap: &mut Value| connection_manager(bootstrap)["stream_idle_timeout"] = Value::Null;
+    let ours = system.sidecar_with(options("pod", |_| {})).await;
+    let control = system.sidecar_with(options("control", default_timeout)).await;
+    let (mut socket, mut timed_out) = (system.open(&ours).await, system.open(&control).await);
+
+    std::fs::write(system.folder.path().join("clock-jump"), "").unwrap();
+    timed_out.closed().await;
+    system.heartbeats(2).await;
+    assert!(socket.echoes().await);
+}
+
+#[tokio::test]
+async fn an_application_that_refuses_or_stalls_leaves_no_phantom() {
+    let system = System::with(&[("SESSIONS_OPEN_TIMEOUT", "2s")], "").await;
+    let sidecar = system.sidecar().await;
+    for path in ["/busy", "/stall"] {
+        let (id, upgrade) = system.upgrade(&sidecar).await;
+        assert_eq!(upgrade.path(path).send().await.0.status(), 503, "{path}");
+        system.ended_as(&id, "not_opened").await;
+    }
+    assert!(system.live().await.is_empty());
+    until("the application's side to close", async || system.app.connections() == 0).await;
+}
+
+#[tokio::test]
+async fn clients_that_leave_during_the_handshake_leave_no_phantom() {
+    let system = System::with(&[("SIDECARS_KEEPALIVE", "5s")], "").await;
+    let sidecar = system.sidecar().await;
+    for _ in 0..20 {
+        drop(system.upgrade(&sidecar).await.1.start().await);
+    }
+    let mut stays = system.open(&sidecar).await;
+    until("the others to end", async || system.live().await.len() == 1).await;
+    assert!(stays.echoes().await);
+}
+
+#[tokio::test]
+async fn a_user_at_the_limit_is_refused_until_a_session_ends() {
+    let system = System::with(&[("SESSIONS_MAX_PER_USER", "2")], "").await;
+    let (sidecar, bobs) =
+        (system.sidecar().await, system.sidecar_with(SidecarOptions { tenant: "bob", ..Default::default() }).await);
+    let mut sockets = system.open_many(&sidecar, 2).await;
+    let (_, third) = system.upgrade(&sidecar).await;
+    assert_eq!(third.verdict().await, "429 SESSION_LIMIT");
+    assert!(system.open_as(BOB, &bobs).await.echoes().await);
+
+    system.cut_and_confirm(&mut sockets[0]).await;
+    assert!(third.open().await.echoes().await);
+}

@@ -1,0 +1,43 @@
+//! A seeded random history on real Envoy, judged by what the clients see.
+
+use nix::sys::signal::Signal;
+
+use crate::harness::client::assert_all_echo;
+use crate::harness::*;
+
+#[tokio::test]
+async fn a_random_history_closes_no_bystander() {
+    let mut random = fastrand::Rng::with_seed(0x1a7e);
+    let mut system = System::start().await;
+    let mut sidecar = system.sidecar().await;
+    let mut sockets: Vec<Socket> = Vec::new();
+    for _ in 0..120 {
+        match random.u32(0..40) {
+            0 => {
+                sidecar.process.stop(Signal::SIGKILL).await;
+                sockets.clear();
+                system.sidecar_when("alice/pod", |sidecar| sidecar["connected"] == false).await;
+                sidecar = system.sidecar().await;
+            }
+            1..4 => {
+                system.restart_service().await;
+                system.ready("alice/pod").await;
+            }
+            4..14 if !sockets.is_empty() => {
+                system.cut_and_confirm(&mut sockets.remove(random.usize(..sockets.len()))).await
+            }
+            14..24 => sockets.retain(|_| random.u32(0..4) != 0),
+            _ => sockets.extend(system.open_many(&sidecar, random.usize(1..20)).await),
+        }
+        assert_all_echo(&mut sockets).await;
+    }
+    let mut open: Vec<_> = sockets.iter().map(|socket| socket.id.clone()).collect();
+    open.sort();
+    until("the list to hold exactly the open sockets", async || {
+        let mut listed: Vec<_> = system.live().await.iter().map(|session| text(&session["id"]).to_owned()).collect();
+        listed.sort();
+        listed == open
+    })
+    .await;
+    assert_all_echo(&mut sockets).await;
+}
