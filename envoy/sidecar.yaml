@@ -58,7 +58,9 @@ static_resources:
     # Finds clients that vanished without closing.
     tcp_keepalive: {keepalive_time: 60, keepalive_interval: 15, keepalive_probes: 4}
     filter_chains:
-    - filters:
+    - transport_socket: $listen_tls
+      transport_socket_connect_timeout: 30s
+      filters:
       - name: http
         typed_config:
           "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
@@ -169,6 +171,7 @@ static_resources:
 
   - name: lanekeeper
     type: $service_type
+    transport_socket: $service_tls
     dns_lookup_family: V4_PREFERRED
     connect_timeout: 5s
     circuit_breakers: *limits

@@ -6,6 +6,7 @@ use http::{HeaderValue, StatusCode, header};
 use strum::IntoStaticStr;
 use tonic::metadata::MetadataValue;
 
+use crate::domain::login::LoginRefusal;
 use crate::domain::tenant::Unresolved;
 use crate::store::StoreError;
 
@@ -23,7 +24,10 @@ pub enum Code {
     MethodNotAllowed,
     AmbiguousTenant,
     AmbiguousSession,
+    PodNotReady,
     TooLarge,
+    RateLimited,
+    ProviderUnavailable,
     Internal,
     StoreUnavailable,
 }
@@ -37,28 +41,39 @@ impl Code {
             Self::Forbidden | Self::NoTenant => (StatusCode::FORBIDDEN, Grpc::PermissionDenied),
             Self::NotFound => (StatusCode::NOT_FOUND, Grpc::NotFound),
             Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, Grpc::Unimplemented),
-            Self::AmbiguousTenant | Self::AmbiguousSession => (StatusCode::CONFLICT, Grpc::FailedPrecondition),
+            Self::AmbiguousTenant | Self::AmbiguousSession | Self::PodNotReady => {
+                (StatusCode::CONFLICT, Grpc::FailedPrecondition)
+            }
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, Grpc::OutOfRange),
             Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, Grpc::Internal),
-            Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable),
+            Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, Grpc::ResourceExhausted),
+            Self::StoreUnavailable | Self::ProviderUnavailable => (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable),
         }
     }
 
     pub fn because(self, message: impl Into<String>) -> ApiError {
-        ApiError { code: self, message: message.into() }
+        ApiError { code: self, message: message.into(), retry_after: None }
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct ApiError {
     pub code: Code,
     pub message: String,
+    /// In seconds.
+    pub retry_after: Option<u64>,
 }
 
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         Code::StoreUnavailable.because(format!("{error}; try again"))
+    }
+}
+
+impl From<LoginRefusal> for ApiError {
+    fn from(refusal: LoginRefusal) -> Self {
+        Code::Unauthorized.because(refusal.to_string())
     }
 }
 
@@ -75,6 +90,7 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let body = serde_json::json!({"error": self.message, "code": <&str>::from(self.code)});
         let mut response = (self.code.statuses().0, Json(body)).into_response();
+        response.headers_mut().extend(self.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
         if self.code == Code::Unauthorized {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }

@@ -1,5 +1,7 @@
 //! The service's settings: one TOML file, with `LANEKEEPER_<SECTION>_<KEY>` variables over it.
 
+mod broker;
+mod listen;
 mod operators;
 mod section;
 mod tenants;
@@ -8,11 +10,12 @@ mod tenants;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use broker::{BrokerConfig, Limits, OidcConfig};
+pub use listen::{Listen, Port};
 pub use section::ConfigError;
 use section::{Parsed, Section};
 use tracing::Level;
@@ -33,6 +36,7 @@ const SECOND: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Config {
     pub listen: Listen,
+    pub broker: BrokerConfig,
     pub store: Location,
     pub retention: Retention,
     pub ticket_ttl: Duration,
@@ -45,14 +49,6 @@ pub struct Config {
     pub tenants: Vec<Arc<Tenant>>,
     pub sidecar_credentials: Holders<Arc<Tenant>>,
     pub operators: Holders<Operator>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Listen {
-    pub broker: SocketAddr,
-    pub operator: SocketAddr,
-    pub sidecars: SocketAddr,
-    pub health: SocketAddr,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -74,7 +70,8 @@ impl Config {
             files::read_text(path).map_err(|error| ConfigError::file(path, format!("cannot read it: {error}")))?;
         let mut root = Section::parse(path, &text, variables)?;
 
-        let listen = root.section("listen", listen)?;
+        let listen = listen::read(&mut root)?;
+        let broker = broker::read(&mut root, &listen)?;
         let (store, retention) = root.section("store", store)?;
         let ticket_ttl =
             root.section("tickets", |tickets| tickets.duration("ttl", 60 * SECOND, 2 * SECOND..=MAX_TTL))?;
@@ -90,11 +87,12 @@ impl Config {
         let keepalive =
             root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
         let log_level = root.section("log", |log| log.optional("level", level))?.unwrap_or(Level::INFO);
-        let (tenants, sidecar_credentials) = tenants::read(&mut root, trusted_hops)?;
+        let (tenants, sidecar_credentials) = tenants::read(&mut root, trusted_hops, broker.development.plaintext)?;
         let operators = operators::read(&mut root, &sidecar_credentials)?;
         root.finish()?;
         Ok(Self {
             listen,
+            broker,
             store,
             retention,
             ticket_ttl,
@@ -107,32 +105,6 @@ impl Config {
             operators,
         })
     }
-}
-
-fn listen(section: &mut Section) -> Result<Listen> {
-    let encrypted_elsewhere = section.flag("encrypted_elsewhere", false)?;
-    let mut address = |key, port: u16, carries_secrets: bool| {
-        let parse = |text: &str| {
-            let address: SocketAddr = text
-                .replace("localhost:", "127.0.0.1:")
-                .parse()
-                .map_err(|_| format!("{text:?} is not an IP address and port; write one like \"127.0.0.1:{port}\""))?;
-            if carries_secrets && !address.ip().is_loopback() && !encrypted_elsewhere {
-                return Err(format!(
-                    "{address} would carry credentials in plaintext; if a mesh or ingress encrypts this traffic, \
-                     set listen.encrypted_elsewhere = true"
-                ));
-            }
-            Ok(address)
-        };
-        Ok(section.optional(key, parse)?.unwrap_or(([127, 0, 0, 1], port).into()))
-    };
-    Ok(Listen {
-        broker: address("broker", 8470, true)?,
-        operator: address("operator", 8471, true)?,
-        sidecars: address("sidecars", 8472, true)?,
-        health: address("health", 8473, false)?,
-    })
 }
 
 fn store(section: &mut Section) -> Result<(Location, Retention)> {

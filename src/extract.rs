@@ -19,6 +19,10 @@ fn bad(problem: impl ToString) -> ApiError {
     Code::BadRequest.because(clip(&problem.to_string(), 500))
 }
 
+pub fn header_text<'a>(headers: &'a http::HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
 /// The one variable part of the route's path.
 pub struct Segment(pub String);
 
@@ -50,6 +54,16 @@ async fn bytes(request: Request) -> Result<bytes::Bytes, ApiError> {
     let read = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_REQUEST_BYTES)).await;
     read.map_err(|_| bad("the body did not arrive in time"))?
         .map_err(|_| Code::TooLarge.because(format!("a body is at most {} KiB", MAX_REQUEST_BYTES >> 10)))
+}
+
+/// A body in the form of a query string.
+pub struct Form<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Form<T> {
+    type Rejection = ApiError;
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        form(&bytes(request).await?).map(Self)
+    }
 }
 
 /// A JSON object, whatever `Content-Type` says. A null field counts as absent.

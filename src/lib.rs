@@ -12,12 +12,16 @@ mod domain;
 mod extract;
 mod files;
 mod health;
+mod input;
+mod keyring;
+mod kill;
 mod listener;
 mod mesh;
 mod operator;
 mod proto;
 mod store;
 mod telemetry;
+mod tls;
 mod upkeep;
 
 pub use cli::run;

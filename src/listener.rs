@@ -2,14 +2,17 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
@@ -17,17 +20,22 @@ use tower::ServiceExt;
 /// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 250_000;
 const MAX_STREAMS: u32 = 4096;
+/// Room for a bearer token with hundreds of groups.
+const MAX_HEADER_BYTES: u32 = 128 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long calls under way may take to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(5);
 
 /// The other end of the connection, in every request's extensions.
 #[derive(Clone, Copy, Debug)]
-pub struct Peer(pub SocketAddr);
+pub struct Peer {
+    pub address: SocketAddr,
+    pub tls: bool,
+}
 
 impl Peer {
     pub fn address(extensions: &http::Extensions) -> String {
-        extensions.get::<Self>().map(|peer| peer.0.ip().to_canonical().to_string()).unwrap_or_default()
+        extensions.get::<Self>().map(|peer| peer.address.ip().to_canonical().to_string()).unwrap_or_default()
     }
 }
 
@@ -39,9 +47,17 @@ pub fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(4096)
 }
 
+#[derive(Clone)]
+pub struct Site {
+    pub router: Router,
+    pub tls: Option<TlsAcceptor>,
+    /// With TLS on, hand plaintext requests to the router too, so that it can redirect them.
+    pub redirects_plaintext: bool,
+}
+
 /// Serves until `shutdown`. An HTTP/2 peer is pinged every `keepalive`, and dropped if it takes as
 /// long again to answer.
-pub async fn serve(listener: TcpListener, router: Router, keepalive: Duration, shutdown: CancellationToken) {
+pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutdown: CancellationToken) {
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder
@@ -50,6 +66,7 @@ pub async fn serve(listener: TcpListener, router: Router, keepalive: Duration, s
         .keep_alive_interval(keepalive)
         .keep_alive_timeout(keepalive)
         .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEADER_BYTES)
         // Envoy resets a Check whenever a client gives up. Dropping the connection for that would
         // take the sidecar's access log with it.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize);
@@ -60,7 +77,7 @@ pub async fn serve(listener: TcpListener, router: Router, keepalive: Duration, s
         while let Ok(permit) = room.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, peer)) => {
-                    let served = connection(stream, Peer(peer), builder.clone(), router.clone(), shutdown.clone());
+                    let served = connection(stream, peer, builder.clone(), site.clone(), shutdown.clone());
                     connections.spawn(async move {
                         served.await;
                         drop(permit);
@@ -80,25 +97,58 @@ pub async fn serve(listener: TcpListener, router: Router, keepalive: Duration, s
     connections.wait().await;
 }
 
+trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
+
+/// The stream to speak HTTP on, and whether it is TLS.
+async fn handshake(stream: TcpStream, site: &Site) -> Option<(Box<dyn Transport>, bool)> {
+    const TLS_HANDSHAKE: u8 = 0x16;
+    stream.set_nodelay(true).ok()?;
+    let mut first = [0];
+    stream.peek(&mut first).await.ok()?;
+    match &site.tls {
+        Some(tls) if first[0] == TLS_HANDSHAKE || !site.redirects_plaintext => {
+            Some((Box::new(tls.accept(stream).await.ok()?), true))
+        }
+        _ => Some((Box::new(stream), false)),
+    }
+}
+
 async fn connection(
     stream: TcpStream,
-    peer: Peer,
+    address: SocketAddr,
     builder: Arc<Builder<TokioExecutor>>,
-    router: Router,
+    site: Site,
     shutdown: CancellationToken,
 ) {
-    let _ = stream.set_nodelay(true);
-    // Until the first bytes tell HTTP/1.1 from HTTP/2, neither one's timer runs.
-    let Some(Ok(Ok(_))) = shutdown.run_until_cancelled(timeout(HEADER_TIMEOUT, stream.peek(&mut [0]))).await else {
+    let deadline = Instant::now() + HEADER_TIMEOUT;
+    let Some(Ok(Some((stream, tls)))) =
+        shutdown.run_until_cancelled(timeout_at(deadline, handshake(stream, &site))).await
+    else {
         return;
     };
+    let (peer, router) = (Peer { address, tls }, site.router);
+    let asked = Arc::new(AtomicBool::new(false));
+    // Until the first bytes tell HTTP/1.1 from HTTP/2, neither one's own timer runs.
+    let has_asked = asked.clone();
+    let mute = async move {
+        sleep_until(deadline).await;
+        if has_asked.load(Ordering::Relaxed) {
+            std::future::pending().await
+        }
+    };
     let service = hyper::service::service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
+        asked.store(true, Ordering::Relaxed);
         request.extensions_mut().insert(peer);
         router.clone().oneshot(request)
     });
     let mut served = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if shutdown.run_until_cancelled(served.as_mut()).await.is_none() {
-        served.as_mut().graceful_shutdown();
-        let _ = timeout(DRAIN, served).await;
+    tokio::select! {
+        _ = served.as_mut() => {}
+        () = mute => {}
+        () = shutdown.cancelled() => {
+            served.as_mut().graceful_shutdown();
+            let _ = timeout(DRAIN, served).await;
+        }
     }
 }

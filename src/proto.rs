@@ -36,6 +36,7 @@ impl Session {
             user: session.user.to_string(),
             tenant: session.tenant.to_string(),
             state: session.state().as_ref().into(),
+            login_id: text(session.login.as_ref()),
             sidecar: session.sidecar.to_string(),
             client_address: session.client.address,
             user_agent: session.client.user_agent,

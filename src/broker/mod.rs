@@ -1,22 +1,111 @@
-//! What browsers talk to, and the minting of tickets.
+//! What browsers talk to: sign-in, minting, and a user's own sessions.
 
+mod account;
+mod attempt;
+mod cookies;
+mod demo;
+mod hardening;
+mod limits;
 mod mint;
+pub mod oidc;
+mod pages;
+mod sign_in;
+mod sign_out;
+mod visitor;
 
 use std::sync::Arc;
 
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::extract::State;
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+pub use hardening::redirect_router;
 pub use mint::Minter;
 use serde_json::{Value, json};
+use url::Url;
 
-use crate::api_error::with_json_errors;
+use crate::api_error::{ApiError, Code, with_json_errors};
+use crate::config::{BrokerConfig, Listen};
+use crate::domain::origin::Origin;
 use crate::domain::ticket::SigningKey;
+use crate::domain::time::Time;
+use crate::store::Store;
+use crate::telemetry::Metrics;
 
-pub fn router(minter: Arc<Minter>) -> Router {
-    with_json_errors(Router::new().route("/.well-known/jwks.json", get(async move || Json(jwks(&minter.keys)))))
+type Result<T> = std::result::Result<T, ApiError>;
+type Shared = State<Arc<Broker>>;
+
+pub struct Broker {
+    config: BrokerConfig,
+    /// Includes the broker's own.
+    allowed_origins: Vec<Origin>,
+    encrypted_elsewhere: bool,
+    provider: Option<Arc<oidc::Provider>>,
+    cookies: cookies::Cookies,
+    limits: limits::RateLimits,
+    minter: Arc<Minter>,
+    store: Store,
+    metrics: Arc<Metrics>,
 }
 
-fn jwks(keys: &[SigningKey]) -> Value {
+impl Broker {
+    pub fn new(
+        config: BrokerConfig,
+        listen: &Listen,
+        origins: &[Origin],
+        minter: Arc<Minter>,
+        metrics: Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            allowed_origins: origins.iter().cloned().chain(config.url.as_ref().map(Origin::of)).collect(),
+            encrypted_elsewhere: listen.encrypted_elsewhere,
+            provider: oidc::Provider::new(&config)?.map(Arc::new),
+            cookies: cookies::Cookies { secure: config.url.as_ref().is_none_or(|url| url.scheme() == "https") },
+            limits: limits::RateLimits::new(config.limits),
+            store: minter.store.clone(),
+            config,
+            minter,
+            metrics,
+        })
+    }
+
+    pub fn router(self) -> Router {
+        let broker = Arc::new(self);
+        let auth = Router::new()
+            .route("/auth/pod-token", post(account::pod_token))
+            .route("/auth/me", get(account::me))
+            .route("/auth/sessions", get(account::sessions))
+            .route("/auth/sessions/{id}/cut", post(account::cut))
+            .route("/auth/login", get(sign_in::login))
+            .route("/auth/callback", get(sign_in::callback))
+            .route("/auth/logout", get(pages::confirm_sign_out).post(sign_out::logout))
+            .route("/auth/backchannel-logout", post(sign_out::back_channel));
+        let mut guarded = auth.clone().nest("/api/v1", auth);
+        if broker.config.development.demo {
+            guarded = guarded.merge(demo::routes());
+        }
+        let routes = guarded
+            .layer(middleware::from_fn_with_state(broker.clone(), hardening::refuse_cross_site))
+            .route("/.well-known/jwks.json", get(jwks))
+            .merge(pages::module());
+        with_json_errors(routes.with_state(broker.clone()))
+            .layer(hardening::cors(broker.clone()))
+            .layer(middleware::from_fn_with_state(broker, hardening::require_https))
+    }
+
+    fn allows(&self, origin: &str) -> bool {
+        self.allowed_origins.iter().any(|allowed| allowed.is(origin))
+    }
+
+    fn provider(&self) -> Result<(&Arc<oidc::Provider>, &Url)> {
+        let configured = self.provider.as_ref().zip(self.config.url.as_ref());
+        configured.ok_or_else(|| {
+            Code::NotFound.because("sign-in is not set up here; the service's settings have no [oidc] section")
+        })
+    }
+}
+
+async fn jwks(broker: Shared) -> Json<Value> {
     let jwk = |key: &SigningKey| json!({"kty": "OKP", "crv": "Ed25519", "alg": "EdDSA", "use": "sig", "kid": key.id, "x": key.public});
-    json!({"keys": keys.iter().map(jwk).collect::<Vec<_>>()})
+    let keys = broker.minter.keyring.keys();
+    Json(json!({"keys": keys.iter().filter(|key| key.verifies_at(Time::now())).map(jwk).collect::<Vec<_>>()}))
 }

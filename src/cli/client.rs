@@ -1,21 +1,21 @@
 //! Reaching the operator API, for the commands that use it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
 use url::Url;
 
 use super::dev;
 use crate::api_error::CODE_METADATA;
 use crate::domain::secret::Secret;
-use crate::files;
 use crate::proto::operator_service_client::OperatorServiceClient;
+use crate::{files, tls};
 
 const TOKEN_VARIABLE: &str = "LANEKEEPER_TOKEN";
 const PAGE_SIZE: usize = 500;
@@ -26,15 +26,18 @@ pub type Client = OperatorServiceClient<InterceptedService<Channel, Bearer>>;
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
     /// The operator listener [default: a running `lanekeeper dev`]
-    #[arg(long, env = "LANEKEEPER_URL", value_parser = parse_url)]
+    #[arg(long, global = true, env = "LANEKEEPER_URL", value_parser = parse_url)]
     url: Option<Url>,
     /// A file that holds your operator token; or put the token in LANEKEEPER_TOKEN
-    #[arg(long, env = "LANEKEEPER_TOKEN_FILE", value_name = "FILE")]
+    #[arg(long, global = true, env = "LANEKEEPER_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// The authority that signed the service's certificate, in PEM [default: the system's]
+    #[arg(long, global = true, env = "LANEKEEPER_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
 }
 
 pub fn parse_url(text: &str) -> Result<Url, String> {
-    let usable = |url: &Url| url.scheme() == "http" && url.path() == "/" && url.username().is_empty();
+    let usable = |url: &Url| matches!(url.scheme(), "http" | "https") && url.path() == "/" && url.username().is_empty();
     Url::parse(text.trim())
         .ok()
         .filter(usable)
@@ -59,17 +62,34 @@ impl Connection {
         let dev =
             dev::running().into_iter().find(|dev| self.url.is_none() || parse_url(&dev.operator).ok() == self.url);
         match (&self.url, token, dev) {
-            (Some(url), Some(token), _) => connect(url.as_str(), &token).await,
-            (_, token, Some(dev)) => connect(&dev.operator, &token.unwrap_or(Secret::new(dev.operator_token))).await,
+            (Some(url), Some(token), _) => connect(endpoint(url.as_str(), self.ca_file.as_deref())?, &token).await,
+            (_, token, Some(dev)) => {
+                connect(endpoint(&dev.operator, None)?, &token.unwrap_or(Secret::new(dev.operator_token))).await
+            }
             (Some(url), None, None) => bail!("no operator token for {url}; pass --token-file or set {TOKEN_VARIABLE}"),
             (None, _, None) => bail!("no service to talk to; start `lanekeeper dev`, or pass --url and --token-file"),
         }
     }
 }
 
-pub async fn connect(url: &str, token: &Secret) -> anyhow::Result<Client> {
+pub fn endpoint(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Endpoint> {
     let endpoint =
-        Endpoint::from_shared(url.to_owned())?.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(30));
+        Endpoint::from_shared(url.to_owned())?.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(90));
+    if !url.starts_with("https:") {
+        return Ok(endpoint);
+    }
+    let tls = match ca_file {
+        Some(path) => {
+            tls::read_certificates(path).map_err(anyhow::Error::msg)?;
+            ClientTlsConfig::new().ca_certificate(Certificate::from_pem(files::read_text(path)?))
+        }
+        None => ClientTlsConfig::new().with_native_roots(),
+    };
+    Ok(endpoint.tls_config(tls)?)
+}
+
+pub async fn connect(endpoint: Endpoint, token: &Secret) -> anyhow::Result<Client> {
+    let url = endpoint.uri();
     let channel = endpoint.connect().await.map_err(|error| {
         anyhow!(
             "cannot reach the service at {url} ({}); check that it runs and that this is its operator listener",

@@ -15,11 +15,14 @@ pub struct Args {
     /// The session; the start of its id will do if no other has it
     id: String,
     /// Why, for the audit log
-    #[arg(long, default_value = "no reason given")]
+    #[arg(long, default_value = super::NO_REASON)]
     reason: String,
     /// Cut after this long, such as 30s or 5m; this survives a restart of the service
     #[arg(long, value_name = "DURATION")]
     after: Option<String>,
+    /// Also end the session's login, so that its browser must sign in again
+    #[arg(long, conflicts_with = "after")]
+    revoke_login: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -28,22 +31,43 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let request = CutSessionRequest { id: args.id, reason: args.reason, after: proto::text(args.after) };
+    let request = CutSessionRequest {
+        id: args.id,
+        reason: args.reason,
+        after: proto::text(args.after),
+        revoke_login: args.revoke_login,
+    };
     let cut = reply(args.connection.open().await?.cut_session(request).await)?;
     let session = cut.session.clone().unwrap_or_default();
     let name = format!("Session {} of {}", session.id, session.user);
-    let (message, code) = match session.state.as_str() {
+    let scheduled = matches!(session.state.as_str(), "opening" | "open");
+    let pending = cut.state == "pending" && !scheduled;
+    let mut lines = vec![match session.state.as_str() {
         "closed" if cut.already_closed => {
-            (format!("{name} was already closed, at {} ({}).", proto::time(session.ended_at), session.end_cause), 0)
+            format!("{name} was already closed, at {} ({}).", proto::time(session.ended_at), session.end_cause)
         }
-        "closed" => (format!("{name} is closed."), 0),
-        "closing" => (format!("{name} is not confirmed closed. The cut is pending: {}.", cut.cause), PENDING),
-        _ => (format!("{name} stays open for now. Its cut is {}.", cut.cause), 0),
-    };
+        "closed" => format!("{name} is closed."),
+        "closing" => format!("{name} is not confirmed closed."),
+        _ => format!("{name} stays open for now. Its cut is {}.", cut.cause),
+    }];
+    lines.extend(match cut.login.as_str() {
+        "live" => Some(
+            "Its browser is still signed in and can reconnect. To prevent that, repeat this with --revoke-login."
+                .into(),
+        ),
+        "ended" if args.revoke_login => {
+            Some(format!("Its login has ended. Other sessions cut with it: {}.", cut.other_sessions_cut))
+        }
+        "none" if args.revoke_login => {
+            Some("It has no login to revoke: its ticket was minted through the operator API.".into())
+        }
+        _ => None,
+    });
+    lines.extend(pending.then(|| format!("The cut is pending: {}.", cut.cause)));
     if args.json {
         output::json(&cut)?;
     } else {
-        output::print(&printable(&message))?;
+        lines.iter().try_for_each(|line| output::print(&printable(line)))?;
     }
-    Ok(code.into())
+    Ok(if pending { PENDING.into() } else { ExitCode::SUCCESS })
 }

@@ -5,6 +5,7 @@ mod client;
 mod cut;
 mod dev;
 mod envoy;
+mod keys;
 mod mint;
 mod output;
 mod serve;
@@ -34,6 +35,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 accepted but not confirmed yet.";
 
 /// The thing asked for is stored and will happen, but has not happened yet.
 const PENDING: u8 = 3;
+const NO_REASON: &str = "no reason given";
 
 #[derive(Subcommand)]
 enum Command {
@@ -54,6 +56,8 @@ enum Command {
     Sidecars(sidecars::Args),
     /// Show the audit log
     Audit(audit::Args),
+    /// List or rotate the keys that sign tickets
+    Keys(keys::Args),
 }
 
 /// Runs the `lanekeeper` command with this process's arguments.
@@ -71,6 +75,7 @@ pub fn run() -> ExitCode {
                 Command::Sessions(args) => sessions::run(args).await,
                 Command::Sidecars(args) => sidecars::run(args).await,
                 Command::Audit(args) => audit::run(args).await,
+                Command::Keys(args) => keys::run(args).await,
             }
             .map(|()| ExitCode::SUCCESS)
         })

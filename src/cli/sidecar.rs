@@ -8,13 +8,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use url::Url;
 
 use super::{client, envoy, output};
+use crate::domain::address::is_loopback;
 use crate::domain::names::label;
 use crate::files;
 use crate::mesh::bootstrap::{Bootstrap, ENVOY_FLAGS, HostPort, parse_heartbeat};
+use crate::tls::CertificateFiles;
 
 const CREDENTIAL_VARIABLE: &str = "LANEKEEPER_SIDECAR_CREDENTIAL";
 
@@ -32,6 +34,23 @@ pub struct Args {
     /// Where clients connect
     #[arg(long, env = "LANEKEEPER_SIDECAR_LISTEN", value_name = "IP:PORT")]
     listen: SocketAddr,
+    /// Serve clients over TLS with this certificate chain, in PEM
+    #[arg(long, requires = "key_file", value_name = "FILE")]
+    cert_file: Option<PathBuf>,
+    /// The key of --cert-file
+    #[arg(long, requires = "cert_file", value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// The authorities that an https:// service is verified by, in PEM
+    #[arg(
+        long,
+        env = "LANEKEEPER_SIDECAR_CA_FILE",
+        default_value = "/etc/ssl/certs/ca-certificates.crt",
+        value_name = "FILE"
+    )]
+    ca_file: PathBuf,
+    /// Allow plaintext off loopback, because a mesh or ingress encrypts it
+    #[arg(long, env = "LANEKEEPER_SIDECAR_ENCRYPTED_ELSEWHERE")]
+    encrypted_elsewhere: bool,
     /// The application
     #[arg(long, env = "LANEKEEPER_SIDECAR_UPSTREAM", value_name = "HOST:PORT")]
     upstream: HostPort,
@@ -64,11 +83,25 @@ enum Xds {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
+    let service_tls = args.service.scheme() == "https";
+    let advice = "or, if a mesh or ingress encrypts this traffic, pass --encrypted-elsewhere";
+    if !args.encrypted_elsewhere {
+        ensure!(
+            service_tls || is_loopback(&args.service),
+            "the credential would reach the service in plaintext; use https:// {advice}"
+        );
+        ensure!(
+            args.cert_file.is_some() || args.listen.ip().is_loopback(),
+            "tickets would arrive in plaintext; pass --cert-file {advice}"
+        );
+    }
     let credential = client::token(args.credential_file.as_ref(), CREDENTIAL_VARIABLE)?;
     let bootstrap = Bootstrap {
         service: HostPort::of(&args.service).context("--service names no host")?,
         credential: credential
             .with_context(|| format!("no credential; pass --credential-file or set {CREDENTIAL_VARIABLE}"))?,
+        service_ca: service_tls.then_some(args.ca_file),
+        certificate: args.cert_file.zip(args.key_file).map(|(chain, key)| CertificateFiles { chain, key }),
         name: args.name,
         listen: args.listen,
         upstream: args.upstream,

@@ -23,9 +23,7 @@ pub fn read<T>(root: &mut Section, sidecar_credentials: &Holders<T>) -> Result<H
         })?;
         let operator = Operator { name, roles: section.list("roles", str::parse)? };
         if operator.roles.is_empty() {
-            return Err(section
-                .misspelt("roles")
-                .unwrap_or(section.error("roles", "list at least one of \"view\", \"cut\", \"mint\" and \"admin\"")));
+            return Err(section.missing("roles", "list at least one of \"view\", \"cut\", \"mint\" and \"admin\""));
         }
         for token in section.tokens("token")? {
             let shared = operators.insert(&token, operator.clone()).is_some_and(|other| other.name != operator.name);

@@ -89,12 +89,24 @@ impl Section {
     }
 
     pub fn required<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Parsed<T>) -> Result<T> {
-        self.optional(key, parse)?
-            .ok_or_else(|| self.misspelt(key).unwrap_or(self.error(key, "it is required; add it")))
+        self.optional(key, parse)?.ok_or_else(|| self.missing(key, "it is required; add it"))
+    }
+
+    pub fn file(&mut self, key: &str) -> Result<Option<PathBuf>> {
+        Ok(self.optional(key, |path| Ok(path.to_owned()))?.map(|path| self.path(&path)))
+    }
+
+    /// Whether neither the file nor a variable sets anything here.
+    pub fn is_absent(&self) -> bool {
+        self.table.is_empty() && self.unread_variable().is_none()
+    }
+
+    pub fn missing(&self, key: &str, problem: &str) -> ConfigError {
+        self.misspelt(key).unwrap_or(self.error(key, problem))
     }
 
     /// A missing key is most often a misspelt one.
-    pub fn misspelt(&self, key: &str) -> Option<ConfigError> {
+    fn misspelt(&self, key: &str) -> Option<ConfigError> {
         closest(key, self.table.keys()).map(|found| self.error(found, unknown(found, &[key.to_owned()])))
     }
 
@@ -133,12 +145,12 @@ impl Section {
     pub fn tokens(&mut self, key: &str) -> Result<Vec<Secret>> {
         let file_key = format!("{key}_file");
         let mut tokens = self.list(key, Secret::parse_token)?;
-        if let Some(path) = self.optional(&file_key, |path| Ok(path.to_owned()))? {
-            tokens.extend(files::read_tokens(&self.path(&path)).map_err(|problem| self.error(&file_key, problem))?);
+        if let Some(path) = self.file(&file_key)? {
+            tokens.extend(files::read_tokens(&path).map_err(|problem| self.error(&file_key, problem))?);
         }
         if tokens.is_empty() {
             let problem = format!("set it, or {file_key}; make a value with `openssl rand -hex 32`");
-            return Err(self.misspelt(&file_key).or(self.misspelt(key)).unwrap_or(self.error(key, problem)));
+            return Err(self.misspelt(&file_key).unwrap_or(self.missing(key, &problem)));
         }
         Ok(tokens)
     }
@@ -183,18 +195,18 @@ impl Section {
         if let Some(key) = self.table.keys().next() {
             return Err(self.error(key, unknown(key, &self.known)));
         }
-        let Some(prefix) = &self.variable_prefix else { return Ok(()) };
+        let Some((name, prefix)) = self.unread_variable().zip(self.variable_prefix.as_ref()) else { return Ok(()) };
+        let known: Vec<_> = self.known.iter().map(|key| format!("{prefix}{}", key.to_ascii_uppercase())).collect();
+        Err(ConfigError { place: printable(&name), problem: unknown(&name, &known) })
+    }
+
+    fn unread_variable(&self) -> Option<String> {
+        let prefix = self.variable_prefix.as_ref()?;
         // Kubernetes sets such variables for every Service whose name starts with "lanekeeper-".
         let service_link = |key: &str| key == "PORT" || key.starts_with("PORT_") || key.starts_with("SERVICE_");
         let variables = self.source.variables.borrow();
-        match variables.keys().find(|name| name.strip_prefix(prefix).is_some_and(|key| !service_link(key))) {
-            Some(name) => {
-                let known: Vec<_> =
-                    self.known.iter().map(|key| format!("{prefix}{}", key.to_ascii_uppercase())).collect();
-                Err(ConfigError { place: printable(name), problem: unknown(name, &known) })
-            }
-            None => Ok(()),
-        }
+        let mut set = variables.iter().filter(|(_, value)| !value.trim().is_empty()).map(|(name, _)| name);
+        set.find(|name| name.strip_prefix(prefix).is_some_and(|key| !service_link(key))).cloned()
     }
 }
 

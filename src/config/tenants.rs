@@ -10,6 +10,7 @@ use url::Url;
 
 use super::Result;
 use super::section::{Parsed, Section, text};
+use crate::domain::address::check_transport;
 use crate::domain::forward::is_reserved;
 use crate::domain::secret::{Holders, Secret};
 use crate::domain::tenant::Tenant;
@@ -23,14 +24,14 @@ pub fn trusted_hops(section: &mut Section, default: usize) -> Result<usize> {
     Ok(section.integer("trusted_hops", default as i64, 0..=16)? as usize)
 }
 
-pub fn read(root: &mut Section, default_hops: usize) -> Result<(Vec<Arc<Tenant>>, Credentials)> {
+pub fn read(root: &mut Section, default_hops: usize, allow_plaintext: bool) -> Result<(Vec<Arc<Tenant>>, Credentials)> {
     let (mut tenants, mut credentials) = (Vec::new(), Holders::new());
     let (mut names, mut owners) = (HashSet::new(), HashMap::new());
     root.each("tenants", |section| {
         let tenant = Arc::new(Tenant {
             name: section.required("name", str::parse)?,
             email: section.required("email", str::parse)?,
-            gateway_url: section.required("gateway_url", gateway_url)?,
+            gateway_url: section.required("gateway_url", |text| gateway_url(text, allow_plaintext))?,
             upstream_path: section.optional("upstream_path", upstream_path)?,
             headers: section.value("headers", headers)?.unwrap_or_default(),
             health_paths: section.list("health_paths", health_path)?,
@@ -64,11 +65,13 @@ pub fn read(root: &mut Section, default_hops: usize) -> Result<(Vec<Arc<Tenant>>
     Ok((tenants, credentials))
 }
 
-fn gateway_url(text: &str) -> Parsed<Url> {
+fn gateway_url(text: &str, allow_plaintext: bool) -> Parsed<Url> {
     let usable =
         |url: &Url| matches!(url.scheme(), "ws" | "wss") && url.username().is_empty() && url.fragment().is_none();
     let url = Url::parse(text).ok().filter(usable);
-    url.ok_or_else(|| format!("{text:?} is not a WebSocket URL; write one like \"wss://alice.example.com/\""))
+    let url =
+        url.ok_or_else(|| format!("{text:?} is not a WebSocket URL; write one like \"wss://alice.example.com/\""))?;
+    check_transport(&url, allow_plaintext).map(|()| url)
 }
 
 fn upstream_path(text: &str) -> Parsed<String> {

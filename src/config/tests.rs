@@ -29,7 +29,7 @@ fn an_empty_file_gives_the_documented_defaults() {
         (config.ticket_ttl.as_secs(), config.rules.max_age.as_secs(), config.rules.max_per_user),
         (60, 8 * 3600, 1000)
     );
-    assert!(config.listen.operator.ip().is_loopback());
+    assert!(config.listen.operator.address.ip().is_loopback());
 }
 
 #[test]
@@ -51,6 +51,36 @@ fn a_mistake_names_the_file_the_key_and_the_fix() {
         (
             "[listen]\noperator = '0.0.0.0:1'",
             "lk.toml: listen.operator: 0.0.0.0:1 would carry credentials in plaintext",
+        ),
+        (
+            "broker.url = 'http://127.0.0.1:1'",
+            "lk.toml: broker.url: http://127.0.0.1:1/ is not encrypted; use https://",
+        ),
+        (
+            "development.plaintext = true\nbroker.url = 'http://a.example.test'",
+            "lk.toml: broker.url: http://a.example.test/ is not encrypted",
+        ),
+        (
+            "development.demo = true\nbroker.url = 'https://a.example.test'",
+            "lk.toml: broker.url: development.demo needs a loopback",
+        ),
+        (
+            "development.demo = true\nlisten = { broker = '0.0.0.0:1', encrypted_elsewhere = true }",
+            "lk.toml: development.demo: this needs listen.broker on loopback",
+        ),
+        (
+            "[oidc]\nissuer = 'https://id.example.test'\nclient_id = 'a'",
+            "lk.toml: broker.url: sign-in and redirects need it",
+        ),
+        ("[oidc]\nissuer = 'http://id.example.test'", "lk.toml: oidc.issuer: http://id.example.test/ is not encrypted"),
+        ("[tls]\ncert_file = 'lk.toml'", "lk.toml: tls.key_file: cert_file needs it"),
+        (
+            &second("wss://bob.example.test", "ws://127.0.0.1"),
+            "lk.toml: tenants[2].gateway_url: ws://127.0.0.1/ is not encrypted; use wss://",
+        ),
+        (
+            &format!("development.plaintext = true{}", TENANT.replace("wss", "ws")),
+            "lk.toml: tenants[1].gateway_url: ws://alice.example.test/ is not encrypted",
         ),
         ("[tenants]\nname = 'a'", "lk.toml: tenants: this is a list; start each entry with [[tenants]]"),
         ("\n\n[log", "lk.toml: line 3 is not valid TOML"),

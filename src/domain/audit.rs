@@ -2,6 +2,7 @@
 
 use strum::{AsRefStr, EnumString, VariantNames};
 
+use super::login::Login;
 use super::names::{Email, SessionId, TenantName};
 use super::refusal::Refusal;
 use super::session::{Client, Session};
@@ -22,6 +23,10 @@ pub enum Action {
     Cut,
     /// The end of a session that was cut or withdrawn.
     Close,
+    Login,
+    Logout,
+    /// Of the signing keys.
+    Rotate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,6 +81,10 @@ impl Event {
 
     pub fn about_session(self, session: &Session) -> Self {
         self.about(&session.user, &session.tenant, &session.id)
+    }
+
+    pub fn about_login(self, login: &Login) -> Self {
+        Self { user: Some(login.user.clone()), detail: format!("login {}", login.id), ..self }
     }
 
     fn about(self, user: &Email, tenant: &TenantName, session: &SessionId) -> Self {

@@ -40,6 +40,8 @@ pub struct Denial {
 #[derive(Clone, Copy, Debug)]
 pub struct Standing {
     pub ticket_spent: bool,
+    /// When the ticket's login expires, unless it has been ended.
+    pub login_until: Option<Time>,
     pub live_sessions: i64,
     /// The sidecar's next acknowledged spare.
     pub spare: Option<Lane>,
@@ -52,7 +54,7 @@ pub fn decide(
     rules: &Rules,
     now: Time,
 ) -> Result<Permit, Denial> {
-    let verified = request.ticket().and_then(|token| ticket::verify(token, keys));
+    let verified = request.ticket().and_then(|token| ticket::verify(token, keys, now));
     let judge = || {
         if !request.is_websocket() {
             return Err(Refusal::NotWebsocket);
@@ -91,6 +93,10 @@ impl Permit {
         if standing.ticket_spent {
             return Err(Refusal::TicketReplayed);
         }
+        let mut expires_at = now + self.max_age;
+        if self.claims.login.is_some() {
+            expires_at = expires_at.min(standing.login_until.filter(|until| *until > now).ok_or(Refusal::LoginEnded)?);
+        }
         if standing.live_sessions >= self.max_per_user {
             return Err(Refusal::SessionLimit);
         }
@@ -98,11 +104,12 @@ impl Permit {
             id: self.claims.session.clone(),
             user: self.claims.user.clone(),
             tenant: self.claims.tenant.clone(),
+            login: self.claims.login.clone(),
             sidecar: sidecar.clone(),
             lane: standing.spare.ok_or(Refusal::NoLane)?,
             client: self.client.clone(),
             admitted_at: now,
-            expires_at: now + self.max_age,
+            expires_at,
             seen_at: now,
             opened_at: None,
             traffic: Default::default(),

@@ -7,7 +7,7 @@ use proptest::test_runner::{Config, RngSeed};
 use super::decision::{Permit, Rules, decide};
 use super::handshake::Handshake;
 use super::tenant::Tenant;
-use super::ticket::{Claims, SigningKey};
+use super::ticket::{Claims, SigningKey, StoredKey};
 use super::time::Time;
 
 pub const NOW: Time = Time(1_800_000_000_000);
@@ -17,7 +17,8 @@ pub fn seeded(cases: u32) -> Config {
 }
 
 pub fn key() -> SigningKey {
-    SigningKey::load(&SigningKey::generate().unwrap()).unwrap()
+    SigningKey::load(&StoredKey { private: SigningKey::generate().unwrap(), created_at: NOW, valid_until: None })
+        .unwrap()
 }
 
 pub fn tenant(name: &str) -> Tenant {

@@ -1,7 +1,8 @@
 //! What an upgrade request says: its ticket, subprotocols and client.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
+use super::address::client_address;
 use super::refusal::Refusal;
 use super::secret::bearer;
 use super::session::Client;
@@ -74,23 +75,15 @@ impl Handshake {
         self.items("sec-websocket-protocol").filter(|item| *item != PROTOCOL && !item.starts_with(TICKET_PREFIX))
     }
 
-    /// Each trusted proxy appends the address it saw, so the client is `hops` from the end of
-    /// `x-forwarded-for`. Anything before that is the client's own word. A list that is too short
-    /// did not pass through them all, and the peer is the only address known to be true.
-    fn address(&self, hops: usize) -> Option<IpAddr> {
-        let forwarded: Vec<_> = self.items("x-forwarded-for").collect();
-        let claimed = forwarded.len().checked_sub(hops).and_then(|at| forwarded.get(at));
-        let parse = |text: &&str| text.parse().ok().or_else(|| text.parse().ok().as_ref().map(SocketAddr::ip));
-        claimed.and_then(parse).or(self.peer).map(|address| address.to_canonical())
-    }
-
     pub fn client(&self, trusted_hops: usize) -> Client {
         let text = |name| {
             let value = self.values(name).next().unwrap_or_default();
             if self.holds_ticket(value) { String::new() } else { clip(value, 512) }
         };
         Client {
-            address: self.address(trusted_hops).map(|address| address.to_string()).unwrap_or_default(),
+            address: client_address(self.values("x-forwarded-for"), trusted_hops, self.peer)
+                .map(|address| address.to_string())
+                .unwrap_or_default(),
             user_agent: text("user-agent"),
             origin: text("origin"),
         }

@@ -3,11 +3,13 @@
 //! Nothing here does I/O or knows gRPC, HTTP frameworks, SQL or Envoy's types. The current time is
 //! always an argument.
 
+pub mod address;
 pub mod audit;
 pub mod decision;
 pub mod forward;
 pub mod handshake;
 pub mod lane;
+pub mod login;
 pub mod names;
 pub mod operator;
 pub mod origin;

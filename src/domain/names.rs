@@ -52,6 +52,24 @@ identifier! {
     SidecarId
 }
 
+identifier! {
+    /// Names a login. It is no secret: the cookie is.
+    LoginId
+}
+
+impl LoginId {
+    pub fn random() -> Self {
+        Self(hex::encode(random::<12>()))
+    }
+}
+
+impl std::str::FromStr for LoginId {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        label(text).map(Self)
+    }
+}
+
 impl std::str::FromStr for Email {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {

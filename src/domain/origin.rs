@@ -7,6 +7,14 @@ use url::Url;
 pub struct Origin(String);
 
 impl Origin {
+    pub fn of(url: &Url) -> Self {
+        Self(url.origin().ascii_serialization())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// Whether an `Origin` header names exactly this origin.
     pub fn is(&self, header: &str) -> bool {
         self.0.eq_ignore_ascii_case(header.trim())
@@ -24,7 +32,7 @@ impl std::str::FromStr for Origin {
                 && !text.contains('*')
         };
         match Url::parse(text.trim()) {
-            Ok(url) if bare(&url) => Ok(Self(url.origin().ascii_serialization())),
+            Ok(url) if bare(&url) => Ok(Self::of(&url)),
             _ => Err(format!(
                 "{text:?} is not an origin; write one like \"https://app.example.com\", with no path or wildcard"
             )),

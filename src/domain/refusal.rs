@@ -28,6 +28,8 @@ pub enum Refusal {
     TicketNotYetValid,
     #[error("the ticket has been used; get a new one")]
     TicketReplayed,
+    #[error("the login that this ticket was minted for has ended")]
+    LoginEnded,
     #[error("a ticket must not be put in the URL")]
     TicketInUrl,
     #[error("the ticket is for another tenant")]
@@ -55,7 +57,8 @@ impl Refusal {
             | Self::TicketSignature
             | Self::TicketExpired
             | Self::TicketNotYetValid
-            | Self::TicketReplayed => 401,
+            | Self::TicketReplayed
+            | Self::LoginEnded => 401,
             Self::NotWebsocket | Self::OriginNotAllowed | Self::TicketInUrl | Self::WrongTenant => 403,
             Self::SessionLimit => 429,
             Self::NoLane | Self::StoreUnavailable => 503,

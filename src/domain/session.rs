@@ -12,7 +12,7 @@ use std::time::Duration;
 use strum::{AsRefStr, EnumString};
 
 use super::lane::Lane;
-use super::names::{Email, SessionId, SidecarId, TenantName};
+use super::names::{Email, LoginId, SessionId, SidecarId, TenantName};
 use super::sidecar::Sidecar;
 use super::time::Time;
 
@@ -24,6 +24,7 @@ pub struct Session {
     pub id: SessionId,
     pub user: Email,
     pub tenant: TenantName,
+    pub login: Option<LoginId>,
     pub sidecar: SidecarId,
     pub lane: Lane,
     pub client: Client,
@@ -212,7 +213,7 @@ mod tests {
     const TRAFFIC: Traffic = Traffic { bytes_in: 7, bytes_out: 9 };
 
     fn session() -> Session {
-        let standing = Standing { ticket_spent: false, live_sessions: 0, spare: Some(Lane(1)) };
+        let standing = Standing { ticket_spent: false, login_until: None, live_sessions: 0, spare: Some(Lane(1)) };
         permit(&tenant("alice"), &rules(), NOW).admit(&"alice/pod".parse().unwrap(), standing, NOW).unwrap()
     }
 

@@ -45,6 +45,10 @@ impl Tenants {
         Self { by_email }
     }
 
+    pub fn users(&self) -> std::collections::BTreeSet<Email> {
+        self.by_email.keys().cloned().collect()
+    }
+
     /// Exactly one or none: a guess could open someone else's pod.
     pub fn resolve(&self, email: &Email) -> Result<Arc<Tenant>, Unresolved> {
         match self.by_email.get(email).map(Vec::as_slice) {

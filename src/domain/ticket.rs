@@ -9,7 +9,7 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::names::{Email, SessionId, TenantName};
+use super::names::{Email, LoginId, SessionId, TenantName};
 use super::refusal::Refusal;
 use super::secret::{Secret, sha256_hex};
 use super::tenant::Tenant;
@@ -30,8 +30,11 @@ pub struct Claims {
     pub user: Email,
     #[serde(rename = "aud")]
     pub tenant: TenantName,
-    iat: i64,
-    exp: i64,
+    /// Absent when an operator minted it.
+    #[serde(rename = "sid", default, skip_serializing_if = "Option::is_none")]
+    pub login: Option<LoginId>,
+    pub iat: i64,
+    pub exp: i64,
 }
 
 impl Claims {
@@ -40,6 +43,7 @@ impl Claims {
             session: SessionId::random(),
             user: tenant.email.clone(),
             tenant: tenant.name.clone(),
+            login: None,
             iat: now.seconds(),
             exp: (now + ttl).seconds(),
         }
@@ -64,8 +68,19 @@ impl Claims {
 #[error("the signing key is not a usable Ed25519 key")]
 pub struct BadKey;
 
+/// A signing key as the store holds it.
+pub struct StoredKey {
+    /// PKCS#8 in base64url.
+    pub private: Secret,
+    pub created_at: Time,
+    /// `None` for the key that signs.
+    pub valid_until: Option<Time>,
+}
+
 pub struct SigningKey {
     pub id: String,
+    pub created_at: Time,
+    pub valid_until: Option<Time>,
     /// The raw public key in base64url, as a JWK's `x`.
     pub public: String,
     encoding: EncodingKey,
@@ -73,22 +88,28 @@ pub struct SigningKey {
 }
 
 impl SigningKey {
-    /// A new private key, in the form that [`Self::load`] reads: PKCS#8 in base64url.
+    /// A new private key, as [`StoredKey`] holds it.
     pub fn generate() -> Result<Secret, BadKey> {
         let pkcs8 = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1()).map_err(|_| BadKey)?;
         Ok(Secret::new(BASE64.encode(pkcs8)))
     }
 
-    pub fn load(private: &Secret) -> Result<Self, BadKey> {
-        let pkcs8 = BASE64.decode(private.expose()).map_err(|_| BadKey)?;
+    pub fn load(stored: &StoredKey) -> Result<Self, BadKey> {
+        let pkcs8 = BASE64.decode(stored.private.expose()).map_err(|_| BadKey)?;
         let pair = Ed25519KeyPair::from_pkcs8(&pkcs8).map_err(|_| BadKey)?;
         let public = BASE64.encode(pair.public_key());
         Ok(Self {
             id: sha256_hex(&public)[..16].to_owned(),
+            created_at: stored.created_at,
+            valid_until: stored.valid_until,
             encoding: EncodingKey::from_ed_der(&pkcs8),
             decoding: DecodingKey::from_ed_components(&public).map_err(|_| BadKey)?,
             public,
         })
+    }
+
+    pub fn verifies_at(&self, now: Time) -> bool {
+        self.valid_until.is_none_or(|until| now < until)
     }
 
     pub fn sign(&self, claims: &Claims) -> Result<Secret, BadKey> {
@@ -116,7 +137,7 @@ pub fn claims_to_be_ticket(token: &str) -> bool {
 }
 
 /// The claims of a ticket that one of `keys` signed. Whether they still hold is not judged here.
-pub fn verify(token: &str, keys: &[SigningKey]) -> Result<Claims, Refusal> {
+pub fn verify(token: &str, keys: &[SigningKey], now: Time) -> Result<Claims, Refusal> {
     if token.len() > MAX_BYTES {
         return Err(Refusal::TicketTooLarge);
     }
@@ -127,7 +148,10 @@ pub fn verify(token: &str, keys: &[SigningKey]) -> Result<Claims, Refusal> {
     if header.typ.as_deref() != Some(TYPE) {
         return Err(Refusal::TicketMalformed);
     }
-    let key = keys.iter().find(|key| Some(&key.id) == header.kid.as_ref()).ok_or(Refusal::TicketSignature)?;
+    let key = keys
+        .iter()
+        .find(|key| Some(&key.id) == header.kid.as_ref() && key.verifies_at(now))
+        .ok_or(Refusal::TicketSignature)?;
     let mut signature_only = Validation::new(Algorithm::EdDSA);
     signature_only.validate_exp = false;
     signature_only.validate_aud = false;
@@ -161,8 +185,8 @@ mod tests {
     fn only_the_signing_key_verifies() {
         let (keys, claims) = ([key(), key()], claims());
         let ticket = keys[1].sign(&claims).unwrap();
-        assert_eq!(verify(ticket.expose(), &keys), Ok(claims));
-        assert_eq!(verify(ticket.expose(), &keys[..1]), Err(Refusal::TicketSignature));
+        assert_eq!(verify(ticket.expose(), &keys, NOW), Ok(claims));
+        assert_eq!(verify(ticket.expose(), &keys[..1], NOW), Err(Refusal::TicketSignature));
     }
 
     #[test]
@@ -170,7 +194,7 @@ mod tests {
         let key = key();
         let header = Header { kid: Some(key.id.clone()), ..Header::new(Algorithm::EdDSA) };
         let token = jsonwebtoken::encode(&header, &claims(), &key.encoding).unwrap();
-        assert_eq!(verify(&token, &[key]), Err(Refusal::TicketMalformed));
+        assert_eq!(verify(&token, &[key], NOW), Err(Refusal::TicketMalformed));
     }
 
     proptest! {
@@ -182,7 +206,7 @@ mod tests {
             let mut edited = ticket.expose().to_owned();
             let at = at.index(edited.len());
             edited.replace_range(at..=at, &with);
-            prop_assert_eq!(verify(&edited, &[key]).is_ok(), edited == ticket.expose());
+            prop_assert_eq!(verify(&edited, &[key], NOW).is_ok(), edited == ticket.expose());
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use url::{Host, Url};
 use crate::domain::secret::Secret;
 use crate::domain::sidecar::ping_interval;
 use crate::domain::time::parse_duration;
+use crate::tls::CertificateFiles;
 
 const TEMPLATE: &str = include_str!("../../envoy/sidecar.yaml");
 
@@ -42,8 +43,25 @@ impl HostPort {
         json!({"address": self.host, "port_value": self.port})
     }
 
+    fn is_address(&self) -> bool {
+        self.host.parse::<IpAddr>().is_ok()
+    }
+
+    /// Envoy checks the name in a certificate only when it is told which to expect.
+    fn tls(&self, ca: &Path) -> Value {
+        let name =
+            json!({"san_type": if self.is_address() { "IP_ADDRESS" } else { "DNS" }, "matcher": {"exact": self.host}});
+        let verify = json!({"trusted_ca": {"filename": ca}, "match_typed_subject_alt_names": [name]});
+        let common = json!({"alpn_protocols": ["h2"], "validation_context": verify, "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"}});
+        json!({"name": "tls", "typed_config": {
+            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+            "sni": if self.is_address() { "" } else { &self.host },
+            "common_tls_context": common,
+        }})
+    }
+
     fn cluster_type(&self) -> Value {
-        json!(if self.host.parse::<IpAddr>().is_ok() { "STATIC" } else { "STRICT_DNS" })
+        json!(if self.is_address() { "STATIC" } else { "STRICT_DNS" })
     }
 }
 
@@ -67,6 +85,9 @@ impl fmt::Display for HostPort {
 
 pub struct Bootstrap {
     pub service: HostPort,
+    /// The authorities to verify the service by. `None` for plaintext.
+    pub service_ca: Option<PathBuf>,
+    pub certificate: Option<CertificateFiles>,
     pub credential: Secret,
     /// `None` leaves it to Envoy to send its host name, so that one file serves every pod of a tenant.
     pub name: Option<String>,
@@ -101,6 +122,8 @@ impl Bootstrap {
     fn placeholder(&self, name: &str) -> Value {
         match name {
             "$service" => self.service.socket_address(),
+            "$service_tls" => json!(self.service_ca.as_ref().map(|ca| self.service.tls(ca))),
+            "$listen_tls" => json!(self.certificate.as_ref().map(server_tls)),
             "$service_type" => self.service.cluster_type(),
             "$service_authority" => json!(self.service.to_string()),
             "$upstream" => self.upstream.socket_address(),
@@ -120,6 +143,14 @@ impl Bootstrap {
             other => unreachable!("the template has an unknown placeholder {other}"),
         }
     }
+}
+
+fn server_tls(files: &CertificateFiles) -> Value {
+    let certificate = json!({"certificate_chain": {"filename": files.chain}, "private_key": {"filename": files.key}});
+    json!({"name": "tls", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext",
+        "common_tls_context": {"alpn_protocols": ["h2", "http/1.1"], "tls_certificates": [certificate]},
+    }})
 }
 
 /// A client that has stopped reading cannot be sent a FIN, so its socket would outlive a cut.

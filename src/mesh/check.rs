@@ -69,7 +69,7 @@ impl Checker {
     }
 
     async fn judge(&self, handshake: &Handshake, caller: &Caller) -> Result<Session, Denial> {
-        let permit = decide(handshake, &caller.tenant, &self.mesh.keys, &self.mesh.rules, Time::now())?;
+        let permit = decide(handshake, &caller.tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
         let claims = Some(permit.claims().clone());
         // Envoy cancels the call when the client leaves. A task of its own sees the commit through,
         // and takes back a session that nobody is left to hear of.
@@ -146,7 +146,8 @@ fn overwrite(key: impl Into<String>, value: impl Into<String>) -> HeaderValueOpt
 
 fn admitted(handshake: &Handshake, tenant: &Tenant, session: &Session) -> CheckResponse {
     let Rewrite { mut set, mut remove } = rewrite(handshake, tenant, &session.client.address);
-    let max_age = session.expires_at.since(session.admitted_at).as_millis().to_string();
+    // Zero would mean no limit.
+    let max_age = session.expires_at.since(Time::now()).as_millis().max(1).to_string();
     for (name, value) in [(BANK_HEADER, bank_name(session.lane.bank())), (MAX_AGE_HEADER, max_age)] {
         // Envoy removes after it sets, so the client's copy is overwritten and not removed.
         remove.remove(name);

@@ -23,7 +23,7 @@ use crate::domain::decision::Rules;
 use crate::domain::names::SidecarId;
 use crate::domain::secret::{Holders, bearer};
 use crate::domain::tenant::Tenant;
-use crate::domain::ticket::SigningKey;
+use crate::keyring::Keyring;
 use crate::listener::Peer;
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
@@ -34,7 +34,7 @@ const HEARTBEAT_HEADER: &str = "x-lanekeeper-heartbeat";
 
 pub struct Mesh {
     pub store: Store,
-    pub keys: Arc<[SigningKey]>,
+    pub keyring: Arc<Keyring>,
     pub credentials: Holders<Arc<Tenant>>,
     pub rules: Rules,
     pub open_timeout: Duration,

@@ -47,4 +47,6 @@ forward! {
     cut_session(CutSessionRequest) -> CutSessionResponse;
     list_sidecars(ListSidecarsRequest) -> ListSidecarsResponse;
     list_audit_events(ListAuditEventsRequest) -> ListAuditEventsResponse;
+    list_keys(ListKeysRequest) -> ListKeysResponse;
+    rotate_keys(RotateKeysRequest) -> RotateKeysResponse;
 }

@@ -14,28 +14,27 @@ use crate::proto::CutSessionRequest;
 
 type Shared = State<Arc<Api>>;
 
-pub fn router(api: Arc<Api>) -> Router {
-    let cut = async |api: Shared, caller, Segment(id), Body(request)| {
-        api.cut_session(caller, CutSessionRequest { id, ..request }).await.map(Json)
+/// A route's handler: the API method of that name, with its request in the query or the body.
+macro_rules! call {
+    ($method:ident, $source:ident) => {
+        async |api: Shared, caller, $source(request)| api.$method(caller, request).await.map(Json)
     };
+    ($method:ident, $request:ident . $in_path:ident) => {
+        async |api: Shared, caller, Segment($in_path), Body(rest)| {
+            api.$method(caller, $request { $in_path, ..rest }).await.map(Json)
+        }
+    };
+}
+
+pub fn router(api: Arc<Api>) -> Router {
     let routes = Router::new()
-        .route(
-            "/v1/tickets",
-            post(async |api: Shared, caller, Body(request)| api.mint_ticket(caller, request).await.map(Json)),
-        )
-        .route(
-            "/v1/sessions",
-            get(async |api: Shared, caller, Query(request)| api.list_sessions(caller, request).await.map(Json)),
-        )
-        .route("/v1/sessions/{id}/cut", post(cut))
-        .route(
-            "/v1/sidecars",
-            get(async |api: Shared, caller, Query(request)| api.list_sidecars(caller, request).await.map(Json)),
-        )
-        .route(
-            "/v1/audit",
-            get(async |api: Shared, caller, Query(request)| api.list_audit_events(caller, request).await.map(Json)),
-        );
+        .route("/v1/tickets", post(call!(mint_ticket, Body)))
+        .route("/v1/sessions", get(call!(list_sessions, Query)))
+        .route("/v1/sessions/{id}/cut", post(call!(cut_session, CutSessionRequest.id)))
+        .route("/v1/sidecars", get(call!(list_sidecars, Query)))
+        .route("/v1/audit", get(call!(list_audit_events, Query)))
+        .route("/v1/keys", get(call!(list_keys, Query)))
+        .route("/v1/keys/rotate", post(call!(rotate_keys, Body)));
     with_json_errors(routes.with_state(api))
 }
 

@@ -2,11 +2,11 @@
 
 use strum::VariantNames;
 
-use super::input::{invalid, optional, page};
 use super::{Api, Caller, Result};
 use crate::domain::audit::Action;
 use crate::domain::operator::Role;
 use crate::domain::time::Time;
+use crate::input::{invalid, optional, page};
 use crate::proto::{
     ListAuditEventsRequest, ListAuditEventsResponse, ListSessionsRequest, ListSessionsResponse, ListSidecarsRequest,
     ListSidecarsResponse, Session, text,

@@ -2,14 +2,13 @@
 
 mod cut;
 mod grpc;
-mod input;
 mod json;
+mod keys;
 mod lists;
 
 use std::sync::Arc;
 
 use http::HeaderMap;
-use http::header::AUTHORIZATION;
 
 use crate::api_error::{ApiError, Code};
 use crate::broker::Minter;
@@ -17,6 +16,8 @@ use crate::domain::audit::{Action, Actor, Event};
 use crate::domain::operator::{Operator, Role};
 use crate::domain::secret::{Holders, bearer};
 use crate::domain::time::Time;
+use crate::extract::header_text;
+use crate::input;
 use crate::listener::Peer;
 use crate::proto::{MintTicketRequest, MintTicketResponse};
 use crate::store::Store;
@@ -59,7 +60,7 @@ impl Caller {
 
 impl Api {
     fn authenticate(&self, headers: &HeaderMap, extensions: &http::Extensions) -> Result<Caller> {
-        let token = headers.get(AUTHORIZATION).and_then(|value| bearer(value.to_str().ok()?));
+        let token = header_text(headers, "authorization").and_then(bearer);
         match token.and_then(|token| self.operators.find(token)) {
             Some(operator) => Ok(Caller { operator: operator.clone(), address: Peer::address(extensions) }),
             None => {
@@ -87,6 +88,6 @@ impl Api {
 
     async fn mint_ticket(&self, caller: Caller, request: MintTicketRequest) -> Result<MintTicketResponse> {
         let actor = self.authorize(&caller, Role::Mint, Action::Mint).await?;
-        self.minter.mint(&input::required("email", &request.email)?, &actor).await
+        self.minter.mint(&input::required("email", &request.email)?, None, &actor).await
     }
 }

@@ -32,25 +32,27 @@ async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId) -> Result<S
     let query = "SELECT
         (SELECT COUNT(*) FROM sessions WHERE id = $1) AS spent,
         (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL) AS live,
-        (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare";
+        (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare,
+        (SELECT expires_at FROM logins WHERE id = $4 AND ended_at IS NULL) AS login_until";
     let claims = permit.claims();
-    let row = &tx.fetch(query, params![claims.session, claims.user, sidecar]).await?[0];
+    let row = &tx.fetch(query, params![claims.session, claims.user, sidecar, claims.login]).await?[0];
     Ok(Standing {
         ticket_spent: row.int("spent")? > 0,
+        login_until: row.maybe_time("login_until")?,
         live_sessions: row.int("live")?,
         spare: row.maybe_int("spare")?.map(Lane),
     })
 }
 
 async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
-    let Session { id, user, tenant, sidecar, lane, client, admitted_at, expires_at, .. } = session;
+    let Session { id, user, tenant, login, sidecar, lane, client, admitted_at, expires_at, .. } = session;
     tx.execute("UPDATE sidecars SET next_lane = $2 WHERE id = $1", params![sidecar, lane.next()]).await?;
     if lane.next().spares_end() != lane.spares_end() {
         tx.announce(Topic::Lanes(sidecar.clone()));
     }
     let insert = "INSERT INTO sessions
-        (id, email, tenant, sidecar, lane, address, user_agent, origin, admitted_at, seen_at, expires_at)
-        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)";
+        (id, email, tenant, sidecar, lane, address, user_agent, origin, admitted_at, seen_at, expires_at, login)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10, $11)";
     let params = params![
         id,
         user,
@@ -61,7 +63,8 @@ async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
         client.user_agent,
         client.origin,
         admitted_at,
-        expires_at
+        expires_at,
+        login
     ];
     tx.execute(insert, params).await?;
     tx.record(Event::admission(session)).await

@@ -7,6 +7,7 @@
 mod admission;
 mod audit;
 mod keys;
+mod logins;
 mod page;
 mod retention;
 mod sessions;
@@ -24,6 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use audit::AuditFilter;
+pub use logins::NewLogin;
 pub use page::{Page, PageRequest};
 pub use sessions::SessionFilter;
 pub use sidecars::{Acknowledgement, StreamId};

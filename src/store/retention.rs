@@ -6,6 +6,7 @@ use super::sidecars::IDLE;
 use super::sql::params;
 use super::writer::Priority;
 use super::{Result, Store};
+use crate::domain::login;
 use crate::domain::ticket::{LEEWAY, MAX_TTL};
 use crate::domain::time::{DAY, Time};
 
@@ -15,16 +16,17 @@ impl Store {
     pub async fn prune(&self, keep_sessions: Duration, keep_audit: Duration, now: Time) -> Result<()> {
         // A session's row is what marks its ticket as spent, so it must outlast the ticket.
         let keep_sessions = keep_sessions.max(MAX_TTL + 2 * LEEWAY);
+        let old = |table: &str, key: &str, condition: &str| {
+            format!("{table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {condition} LIMIT {STEP})")
+        };
         let deletions = [
-            (
-                format!("sessions WHERE seq IN (SELECT seq FROM sessions WHERE ended_at < $1 LIMIT {STEP})"),
-                keep_sessions,
-            ),
+            (old("sessions", "seq", "ended_at < $1"), keep_sessions),
             (format!("audit WHERE at < $1 AND seq IN (SELECT seq FROM audit ORDER BY seq LIMIT {STEP})"), keep_audit),
-            (
-                format!("sidecars WHERE id IN (SELECT id FROM sidecars WHERE changed_at < $1 AND {IDLE} LIMIT {STEP})"),
-                DAY,
-            ),
+            (old("sidecars", "id", &format!("changed_at < $1 AND {IDLE}")), DAY),
+            (old("logins", "id", "expires_at < $1"), DAY),
+            (old("sign_ins", "attempt", "at < $1"), DAY),
+            (old("provider_logouts", "name", "at < $1"), login::MAX_AGE + DAY),
+            (old("signing_keys", "seq", "valid_until < $1"), Duration::ZERO),
         ];
         for (rows, keep) in deletions {
             while self.execute(Priority::Normal, format!("DELETE FROM {rows}"), params![now - keep]).await? > 0 {}

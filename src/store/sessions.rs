@@ -59,6 +59,7 @@ pub(super) fn session(row: &Row) -> Result<Session> {
         id: row.text("id")?,
         user: row.text("email")?,
         tenant: row.text("tenant")?,
+        login: row.maybe_text("login")?,
         sidecar: row.text("sidecar")?,
         lane: Lane(row.int("lane")?),
         client: Client {

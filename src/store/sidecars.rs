@@ -102,6 +102,11 @@ impl Store {
         self.database.fetch("SELECT * FROM sidecars WHERE id = $1", params![id]).await?.first().map(sidecar).transpose()
     }
 
+    pub async fn has_connected_sidecar(&self, tenant: &TenantName) -> Result<bool> {
+        let query = "SELECT 1 FROM sidecars WHERE tenant = $1 AND stream IS NOT NULL LIMIT 1";
+        Ok(!self.database.fetch(query, params![tenant]).await?.is_empty())
+    }
+
     /// Sidecars by id, each with its number of live sessions.
     pub async fn sidecars(
         &self,

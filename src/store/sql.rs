@@ -6,7 +6,7 @@ use async_trait::async_trait;
 
 use super::{Result, StoreError};
 use crate::domain::lane::Lane;
-use crate::domain::names::{Email, SessionId, SidecarId, TenantName};
+use crate::domain::names::{Email, LoginId, SessionId, SidecarId, TenantName};
 use crate::domain::time::Time;
 
 /// Placeholders are `$1`, `$2`, ...
@@ -56,7 +56,7 @@ macro_rules! text_params {
         }
     )*};
 }
-text_params!(String, Email, SessionId, SidecarId, TenantName);
+text_params!(String, Email, LoginId, SessionId, SidecarId, TenantName);
 
 impl Param for str {
     const NULL: Value = Value::Text(None);

@@ -17,7 +17,10 @@ use super::sql::{Columns, Database, Row, Transaction, Value};
 use super::{OpenError, Result, StoreError};
 use crate::files;
 
-const MIGRATIONS: &[(&str, &str)] = &[("sessions", include_str!("migrations/sqlite/0001_sessions.sql"))];
+const MIGRATIONS: &[(&str, &str)] = &[
+    ("sessions", include_str!("migrations/sqlite/0001_sessions.sql")),
+    ("logins", include_str!("migrations/sqlite/0002_logins.sql")),
+];
 
 /// How long a write waits for someone else's lock before it fails. Well below Check's timeout.
 const BUSY: Duration = Duration::from_secs(2);

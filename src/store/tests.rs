@@ -39,7 +39,7 @@ impl Scratch {
 
     pub async fn cut(&self, session: &Session) {
         let cut = Cut { due_at: NOW, by: "kim".into(), reason: "test".into() };
-        self.store.cut(session.id.clone(), cut, event(NOW)).await.unwrap().unwrap();
+        self.store.cut(session.id.clone(), cut, false, event(NOW)).await.unwrap().unwrap();
     }
 
     pub async fn end(&self, session: &Session) {

@@ -25,32 +25,32 @@ pub enum Subject {
 
 pub type Entry = (Subject, Report);
 
-fn live() -> Conditions {
+/// What became of the login of a session that was cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::AsRefStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum LoginState {
+    /// An operator minted the ticket.
+    None,
+    /// Its browser can get another ticket.
+    Live,
+    Ended,
+}
+
+pub struct Ordered {
+    pub session: Session,
+    /// The other sessions that were cut because their login was revoked.
+    pub of_its_login: Vec<Session>,
+    pub login: LoginState,
+}
+
+pub(super) fn live() -> Conditions {
     Conditions::default().always("ended_at IS NULL")
 }
 
 impl Store {
     /// Orders a cut, and records `event` with the outcome that fits.
-    pub async fn cut(&self, id: SessionId, cut: Cut, mut event: Event) -> Result<Option<Session>> {
-        self.writer
-            .write(Priority::Urgent, move |tx| {
-                Box::pin(async move {
-                    let now = event.at;
-                    let this = Conditions::default().and("id = ?", id);
-                    let session = tx.change(this, |session| session.order_cut(cut.clone(), now)).await?.pop();
-                    if let Some(session) = &session {
-                        event.outcome = match (session.end, session.withdrawal) {
-                            (Some(_), _) => "already_closed",
-                            (_, Some(_)) => "ordered",
-                            _ => "scheduled",
-                        }
-                        .into();
-                        tx.record(event.about_session(session)).await?;
-                    }
-                    Ok(session)
-                })
-            })
-            .await
+    pub async fn cut(&self, id: SessionId, cut: Cut, revoke_login: bool, event: Event) -> Result<Option<Ordered>> {
+        self.writer.write(Priority::Urgent, move |tx| Box::pin(tx.cut(id, cut, revoke_login, event))).await
     }
 
     /// Applies a sidecar's access log. Entries about any other sidecar's sessions match nothing.
@@ -131,6 +131,36 @@ impl Store {
 }
 
 impl Tx {
+    async fn cut(&mut self, id: SessionId, cut: Cut, revoke_login: bool, event: Event) -> Result<Option<Ordered>> {
+        let now = event.at;
+        let this = Conditions::default().and("id = ?", id);
+        let Some(session) = self.change(this, |session| session.order_cut(cut.clone(), now)).await?.pop() else {
+            return Ok(None);
+        };
+        let outcome = match (session.end, session.withdrawal) {
+            (Some(_), _) => "already_closed",
+            (_, Some(_)) => "ordered",
+            _ => "scheduled",
+        };
+        let event = Event { outcome: outcome.into(), ..event.about_session(&session) };
+        self.record(event.clone()).await?;
+
+        let (mut of_its_login, mut login) = (Vec::new(), LoginState::None);
+        if let Some(id) = &session.login {
+            if revoke_login {
+                of_its_login = self.end_logins(Conditions::default().and("id = ?", id), &event).await?;
+                of_its_login.retain(|other| other.id != session.id);
+            }
+            let query = "SELECT 1 FROM logins WHERE id = $1 AND ended_at IS NULL AND expires_at > $2";
+            login = if self.fetch(query, params![id, now]).await?.is_empty() {
+                LoginState::Ended
+            } else {
+                LoginState::Live
+            };
+        }
+        Ok(Some(Ordered { session, of_its_login, login }))
+    }
+
     async fn change_each(
         &mut self,
         seqs: Vec<i64>,

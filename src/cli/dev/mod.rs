@@ -111,7 +111,9 @@ async fn listening(address: SocketAddr) {
 /// Upgrades can succeed once every sidecar has acknowledged spare lanes and accepts connections.
 async fn ready(state: &State, ports: &Ports) {
     let with_spares = async || {
-        let mut client = client::connect(&format!("http://{}", ports.operator), &state.operator_token).await?;
+        let mut client =
+            client::connect(client::endpoint(&format!("http://{}", ports.operator), None)?, &state.operator_token)
+                .await?;
         anyhow::Ok(sidecars::list(&mut client, "").await?.iter().filter(|sidecar| sidecar.spare_lanes > 0).count())
     };
     while with_spares().await.unwrap_or(0) < TENANTS.len() {
@@ -152,19 +154,21 @@ Lanekeeper is running in front of {upstream}. Ctrl-C stops it.
   operator API        {operator}
   state               {folder}
 
-Try it in another terminal. Open a socket in the background, and then a second one:
+Open {demo} in a browser, sign in, and open a few sockets.
+Or, in another terminal, run this twice:
 
   curl -si --http1.1 {url} -H \"Authorization: Bearer $({me} mint {email})\" \\
     -H 'Connection: Upgrade' -H 'Upgrade: websocket' -H 'Sec-WebSocket-Version: 13' \\
     -H 'Sec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==' --no-buffer &
 
-Cut one. Its curl ends, and the other goes on:
+Then cut one, and see the others go on:
 
   {me} sessions
   {me} cut ID
   {me} audit
 ",
         gateways = gateways.join("\n"),
+        demo = dev.broker,
         operator = dev.operator,
         folder = folder.display(),
         url = gateway_url.replacen("ws", "http", 1),

@@ -82,6 +82,20 @@ operator = "{operator}"
 sidecars = "{sidecars}"
 health = "{health}"
 
+[broker]
+url = "{origin}"
+
+[development]
+plaintext = true
+demo = true
+
+# High enough for load tests.
+[limits]
+mint_per_user = 100000000
+mint_per_address = 100000000
+sign_in_per_user = 100000000
+sign_in_per_address = 100000000
+
 [sessions]
 allowed_origins = ["{origin}"]
 

@@ -2,11 +2,14 @@
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
-use super::Result;
 use crate::api_error::{ApiError, Code};
 use crate::domain::text::clip;
+use crate::domain::time::parse_duration;
 use crate::store::PageRequest;
+
+type Result<T> = std::result::Result<T, ApiError>;
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;
@@ -26,6 +29,11 @@ pub fn optional<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<Opt
 
 pub fn required<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T> {
     optional(field, text)?.ok_or_else(|| invalid(field, "it is required"))
+}
+
+pub fn duration(field: &str, text: &str, min: Duration, max: Duration) -> Result<Option<Duration>> {
+    let given = optional::<String>(field, text)?;
+    given.map(|text| parse_duration(&text, min, max)).transpose().map_err(|problem| invalid(field, problem))
 }
 
 pub fn reason(text: &str) -> Result<String> {

@@ -1,0 +1,124 @@
+//! What a token from the provider must say. Its signature has been verified by now.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Result, invalid};
+use crate::api_error::Code;
+use crate::config::OidcConfig;
+use crate::domain::login::{Identity, ProviderLogout};
+use crate::domain::text::clip;
+use crate::domain::ticket::LEEWAY;
+use crate::domain::time::Time;
+
+const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
+const MAX_IDENTIFIER: usize = 512;
+
+/// In a token, or from the userinfo endpoint.
+#[derive(Deserialize)]
+pub struct Profile {
+    pub sub: Option<String>,
+    email: Option<String>,
+    /// Some providers send it as a string.
+    #[serde(default)]
+    email_verified: Value,
+}
+
+impl Profile {
+    pub fn is_incomplete(&self, config: &OidcConfig) -> bool {
+        self.email.is_none() || (self.email_verified.is_null() && !config.allow_missing_email_verified)
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Claims {
+    #[serde(default)]
+    iss: String,
+    #[serde(default)]
+    aud: Value,
+    azp: Option<String>,
+    iat: Option<f64>,
+    nbf: Option<f64>,
+    exp: Option<f64>,
+    nonce: Option<String>,
+    sid: Option<String>,
+    #[serde(default)]
+    events: Value,
+    #[serde(flatten)]
+    pub profile: Profile,
+}
+
+fn time(seconds: f64) -> Time {
+    Time((seconds * 1000.0) as i64)
+}
+
+fn identifier(text: &Option<String>) -> Option<String> {
+    text.as_ref().map(|text| clip(text, MAX_IDENTIFIER)).filter(|text| !text.is_empty())
+}
+
+impl Claims {
+    /// What holds for every kind of token.
+    pub fn check(&self, issuer: &str, audience: &str, now: Time) -> Result<()> {
+        if self.iss != issuer {
+            return Err(invalid("is from another issuer"));
+        }
+        if self.aud != audience && !self.aud.as_array().is_some_and(|list| list.iter().any(|one| one == audience)) {
+            return Err(invalid(format!("is not meant for the audience {audience:?}")));
+        }
+        if self.issued_at()?.max(self.nbf.map(time).unwrap_or_default()) > now + LEEWAY {
+            return Err(invalid("is not valid yet; check the clocks"));
+        }
+        if self.exp.is_some_and(|exp| time(exp) + LEEWAY < now) {
+            return Err(invalid("has expired"));
+        }
+        Ok(())
+    }
+
+    /// Needed to tell tokens from before a logout from those after it.
+    fn issued_at(&self) -> Result<Time> {
+        self.iat.map(time).ok_or_else(|| invalid("has no iat claim"))
+    }
+
+    /// For a token that signs someone in. Returns when it expires.
+    pub fn check_credential(&self) -> Result<Time> {
+        if self.events.get(LOGOUT_EVENT).is_some() {
+            return Err(invalid("is a logout token"));
+        }
+        self.exp.map(time).ok_or_else(|| invalid("has no exp claim"))
+    }
+
+    pub fn check_id_token(&self, client_id: &str, nonce: &str) -> Result<()> {
+        if self.nonce.as_deref() != Some(nonce) || self.azp.as_ref().is_some_and(|party| party != client_id) {
+            return Err(invalid("belongs to another sign-in"));
+        }
+        self.check_credential().map(drop)
+    }
+
+    pub fn identity(&self, config: &OidcConfig) -> Result<Identity> {
+        let subject = identifier(&self.profile.sub).ok_or_else(|| invalid("has no sub claim"))?;
+        let user = self.profile.email.as_ref().and_then(|email| email.parse().ok());
+        let user =
+            user.ok_or_else(|| Code::Forbidden.because("the identity provider gave no email address for this user"))?;
+        let verified = match &self.profile.email_verified {
+            Value::Null => config.allow_missing_email_verified,
+            Value::String(text) => text.eq_ignore_ascii_case("true"),
+            other => other == true,
+        };
+        if !verified {
+            return Err(Code::Forbidden.because("the identity provider has not verified this user's email address"));
+        }
+        Ok(Identity { user, subject, provider_session: identifier(&self.sid), issued_at: self.issued_at()? })
+    }
+
+    /// Back-Channel Logout 1.0, section 2.6. The absence of a nonce keeps an ID token from passing.
+    pub fn logout(&self) -> Result<ProviderLogout> {
+        let (subject, provider_session) = (identifier(&self.profile.sub), identifier(&self.sid));
+        if !self.events[LOGOUT_EVENT].is_object()
+            || self.nonce.is_some()
+            || (subject.is_none() && provider_session.is_none())
+        {
+            return Err(invalid("is not a logout token"));
+        }
+        Ok(ProviderLogout { subject, provider_session, at: self.issued_at()? })
+    }
+}

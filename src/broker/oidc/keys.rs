@@ -1,0 +1,120 @@
+//! The provider's signing keys.
+//!
+//! A token with an unknown key causes a fetch, at most once per cool-down, so made-up key ids cannot
+//! flood the provider. A failed fetch leaves the last good keys in place.
+
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use super::{Provider, Result, invalid, unavailable};
+use crate::domain::ticket::claims_to_be_ticket;
+
+const MAX_TOKEN_BYTES: usize = 64 << 10;
+const MAX_KEYS: usize = 100;
+/// Keys are fetched again after this long, so that one that the provider withdrew stops working.
+const STALE_AFTER: Duration = Duration::from_mins(10);
+
+struct KeySet {
+    keys: Vec<(Option<String>, DecodingKey)>,
+    fetched_at: Instant,
+}
+
+#[derive(Default)]
+pub struct Cache {
+    current: RwLock<Option<Arc<KeySet>>>,
+    /// When the cool-down began. Held during a fetch, so that others wait for its result.
+    last_fetch: Mutex<Option<Instant>>,
+}
+
+impl Cache {
+    fn current(&self) -> Option<Arc<KeySet>> {
+        self.current.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl KeySet {
+    /// `None` when no key is known for the token.
+    fn verify<T: DeserializeOwned>(&self, token: &str, header: &jsonwebtoken::Header) -> Option<Result<T>> {
+        let mut signature_only = Validation::new(header.alg);
+        (signature_only.validate_exp, signature_only.validate_aud) = (false, false);
+        signature_only.required_spec_claims.clear();
+        let mut named = self.keys.iter().filter(|(id, _)| header.kid.is_none() || *id == header.kid).peekable();
+        named.peek()?;
+        match named.find_map(|(_, key)| jsonwebtoken::decode::<serde_json::Value>(token, key, &signature_only).ok()) {
+            Some(data) => Some(
+                serde_path_to_error::deserialize(data.claims)
+                    .map_err(|error| invalid(format!("has a missing or malformed claim ({})", error.path()))),
+            ),
+            // With no key id, a new key and a bad signature look the same.
+            None => header.kid.is_some().then(|| Err(invalid("has a bad signature"))),
+        }
+    }
+}
+
+impl Provider {
+    pub(super) async fn verify_signature<T: DeserializeOwned>(self: &Arc<Self>, token: &str) -> Result<T> {
+        if claims_to_be_ticket(token) {
+            return Err(invalid("is a ticket, which opens one socket and is no login"));
+        }
+        let header = Some(token)
+            .filter(|token| token.len() <= MAX_TOKEN_BYTES)
+            .and_then(|token| jsonwebtoken::decode_header(token).ok());
+        let header = header.ok_or_else(|| invalid("is not a signed JWT of at most 64 KiB"))?;
+        let known = self.keys.current();
+        if let Some((verdict, known)) = known.as_ref().and_then(|known| known.verify(token, &header).zip(Some(known))) {
+            if known.fetched_at.elapsed() > STALE_AFTER {
+                tokio::spawn(self.clone().refresh_keys());
+            }
+            return verdict;
+        }
+        // A task, so that a caller who hangs up does not cancel the fetch for those who wait.
+        let _ = tokio::spawn(self.clone().refresh_keys()).await;
+        let keys = self.keys.current().ok_or_else(|| unavailable("has not given us its keys"))?;
+        keys.verify(token, &header)
+            .unwrap_or_else(|| Err(invalid("is signed by a key that the provider does not publish")))
+    }
+
+    async fn refresh_keys(self: Arc<Self>) {
+        let (asked_at, first) = (Instant::now(), self.keys.current().is_none());
+        let mut last_fetch = self.keys.last_fetch.lock().await;
+        let fetched_meanwhile = self.keys.current().is_some_and(|keys| keys.fetched_at >= asked_at);
+        if fetched_meanwhile || last_fetch.is_some_and(|at| at.elapsed() < self.config.key_cooldown) {
+            return;
+        }
+        let outcome = self.fetch_keys().await;
+        // The first load starts no cool-down, so that a rotation right after it is followed at once.
+        *last_fetch = (outcome.is_err() || !first).then(Instant::now);
+        match outcome {
+            Ok(keys) => *self.keys.current.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(keys)),
+            Err(error) => {
+                tracing::warn!(problem = ?error.message, "the provider's keys could not be fetched; the last good ones stay")
+            }
+        }
+    }
+
+    async fn fetch_keys(&self) -> Result<KeySet> {
+        #[derive(Deserialize)]
+        struct Published {
+            keys: Vec<serde_json::Value>,
+        }
+        let published: Published = self.http.get(&self.discovered().await?.jwks_uri, None).await?;
+        // One key of a kind that we do not know must not hide the rest. A shared secret is no key.
+        let usable = |key| {
+            let jwk: Jwk = serde_json::from_value(key).ok()?;
+            let key = DecodingKey::from_jwk(&jwk).ok().filter(|key| key.family() != AlgorithmFamily::Hmac)?;
+            (jwk.common.public_key_use != Some(PublicKeyUse::Encryption)).then_some((jwk.common.key_id, key))
+        };
+        let keys: Vec<_> = published.keys.into_iter().filter_map(usable).take(MAX_KEYS).collect();
+        if keys.is_empty() {
+            return Err(unavailable("publishes no usable signing key"));
+        }
+        Ok(KeySet { keys, fetched_at: Instant::now() })
+    }
+}

@@ -1,0 +1,112 @@
+//! Who is calling: from where, and with which login.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use http::HeaderMap;
+use http::request::Parts;
+
+use super::limits::network;
+use super::{Broker, Result, cookies};
+use crate::api_error::{ApiError, Code};
+use crate::domain::address::client_address;
+use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::login::{Fingerprint, Login};
+use crate::domain::secret::bearer;
+use crate::domain::time::Time;
+use crate::extract::header_text;
+use crate::listener::Peer;
+use crate::store::NewLogin;
+
+/// Anyone at all.
+pub struct Visitor {
+    address: Option<IpAddr>,
+    pub headers: HeaderMap,
+}
+
+impl Visitor {
+    /// What limits per address count by.
+    pub fn network(&self) -> Option<IpAddr> {
+        network(self.address)
+    }
+
+    pub fn actor(&self, name: impl ToString) -> Actor {
+        Actor { name: name.to_string(), address: crate::proto::text(self.address) }
+    }
+}
+
+impl FromRequestParts<Arc<Broker>> for Visitor {
+    type Rejection = Infallible;
+    async fn from_request_parts(parts: &mut Parts, broker: &Arc<Broker>) -> std::result::Result<Self, Infallible> {
+        let forwarded = parts.headers.get_all("x-forwarded-for").iter().map(|line| line.to_str().unwrap_or_default());
+        let peer = parts.extensions.get::<Peer>().map(|peer| peer.address.ip());
+        Ok(Self {
+            address: client_address(forwarded, broker.config.trusted_hops, peer),
+            headers: parts.headers.clone(),
+        })
+    }
+}
+
+/// Someone with a live login, who is within the rate limits.
+pub struct User {
+    pub login: Login,
+    pub actor: Actor,
+}
+
+impl FromRequestParts<Arc<Broker>> for User {
+    type Rejection = ApiError;
+    async fn from_request_parts(parts: &mut Parts, broker: &Arc<Broker>) -> Result<Self> {
+        let Ok(visitor) = Visitor::from_request_parts(parts, broker).await;
+        broker.limits.mint_per_address.take(visitor.network())?;
+        let login = broker.authenticate(&visitor).await?;
+        broker.limits.mint_per_user.take(&login.user)?;
+        Ok(Self { actor: visitor.actor(&login.user), login })
+    }
+}
+
+impl Broker {
+    /// By the bearer token if there is one, and otherwise by the cookie.
+    pub(super) async fn authenticate(&self, visitor: &Visitor) -> Result<Login> {
+        let login = match header_text(&visitor.headers, "authorization").and_then(bearer) {
+            Some(token) => self.bearer_login(token, visitor).await,
+            None => self.cookie_login(visitor).await,
+        };
+        if login.as_ref().is_err_and(|error| error.code == Code::Unauthorized) {
+            self.metrics.unauthenticated("broker");
+        }
+        login
+    }
+
+    pub(super) fn cookie_of(&self, visitor: &Visitor) -> Option<Fingerprint> {
+        self.cookies.get(&visitor.headers, cookies::LOGIN).map(|value| Fingerprint::of_cookie(value.expose()))
+    }
+
+    async fn cookie_login(&self, visitor: &Visitor) -> Result<Login> {
+        let fingerprint =
+            self.cookie_of(visitor).ok_or_else(|| Code::Unauthorized.because("not signed in; go to /auth/login"))?;
+        let login = self.store.login(&fingerprint, Time::now()).await?;
+        login.ok_or_else(|| Code::Unauthorized.because("this login has ended; go to /auth/login"))
+    }
+
+    /// Each token is a login of its own, which lasts as long as the token.
+    async fn bearer_login(&self, token: &str, visitor: &Visitor) -> Result<Login> {
+        let provider =
+            self.provider.as_ref().ok_or_else(|| Code::Unauthorized.because("bearer tokens are not taken here"))?;
+        let (identity, expires_at) = provider.verify_bearer(token).await?;
+        let (fingerprint, now) = (Fingerprint::of_bearer(token), Time::now());
+        if let Some(login) = self.store.login(&fingerprint, now).await? {
+            return Ok(login);
+        }
+        // Fresh tokens cost a write each, so they count before it is made.
+        self.limits.mint_per_user.take(("new token", &identity.user))?;
+        let event =
+            Event { reason: "bearer token".into(), ..visitor.actor(&identity.user).did(now, Action::Login, "started") };
+        let expires_at = expires_at.min(identity.issued_at + self.config.login_max_age);
+        Ok(self
+            .store
+            .start_login(NewLogin { identity, fingerprint, expires_at, attempt: None, replaces: None }, event)
+            .await??)
+    }
+}

@@ -1,0 +1,69 @@
+//! Cutting a session, and waiting for sidecars to confirm.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use crate::api_error::{ApiError, Code};
+use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::session::{Cut, Session};
+use crate::domain::time::Time;
+use crate::proto::{self, CutSessionResponse};
+use crate::store::{Store, StoreError, Topic};
+
+/// How long a caller is kept waiting for the sidecars' confirmation.
+const CONFIRMATION_WAIT: Duration = Duration::from_secs(3);
+
+pub struct CutOrder {
+    pub actor: Actor,
+    pub reason: String,
+    pub after: Duration,
+    /// Also end the session's login, and with it that login's other sessions.
+    pub revoke_login: bool,
+}
+
+pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Result<CutSessionResponse, ApiError> {
+    if order.revoke_login && !order.after.is_zero() {
+        return Err(
+            Code::BadRequest.because("after: revoking a login closes its sessions at once; leave one of the two out")
+        );
+    }
+    let now = Time::now();
+    let cut = Cut { due_at: now + order.after, by: order.actor.name.clone(), reason: order.reason.clone() };
+    let detail = if order.after.is_zero() { String::new() } else { format!("due at {}", cut.due_at) };
+    let event = Event { reason: order.reason, detail, ..order.actor.did(now, Action::Cut, "") };
+
+    let ordered = store.cut(session.id, cut, order.revoke_login, event).await?;
+    let ordered = ordered.ok_or_else(|| Code::NotFound.because("the session is no longer stored"))?;
+    let already_closed = ordered.session.end.is_some();
+    let mut sessions = confirmed(store, [ordered.session].into_iter().chain(ordered.of_its_login)).await?;
+    let pending = sessions.iter().find(|session| session.end.is_none());
+    let cause = match pending {
+        Some(session) => session.pending_cause(store.sidecar(&session.sidecar).await?.as_ref()),
+        None => None,
+    };
+    Ok(CutSessionResponse {
+        state: if pending.is_some() { "pending" } else { "closed" }.into(),
+        cause: proto::text(cause),
+        already_closed,
+        login: ordered.login.as_ref().into(),
+        other_sessions_cut: sessions.len() as i64 - 1,
+        session: Some(proto::Session::at(Time::now(), sessions.swap_remove(0))),
+    })
+}
+
+/// The sessions as they are once those whose lanes are withdrawn have closed, or the wait is over.
+pub async fn confirmed(store: &Store, sessions: impl IntoIterator<Item = Session>) -> Result<Vec<Session>, StoreError> {
+    let deadline = Instant::now() + CONFIRMATION_WAIT;
+    let mut sessions: Vec<_> = sessions.into_iter().collect();
+    for session in sessions.iter_mut().filter(|session| session.end.is_none() && session.withdrawal.is_some()) {
+        let ended = store.watch(Topic::Session(session.id.clone()));
+        while let Some(latest) = store.find_sessions(&(&session.id).into()).await?.pop() {
+            *session = latest;
+            if session.end.is_some() || timeout_at(deadline, ended.changed()).await.is_err() {
+                break;
+            }
+        }
+    }
+    Ok(sessions)
+}

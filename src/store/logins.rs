@@ -1,0 +1,133 @@
+//! Logins. Ending one cuts its sessions in the same commit, and admission checks it in its own.
+
+use super::sql::{Conditions, Row, params};
+use super::transitions::live;
+use super::writer::{Priority, Tx};
+use super::{Result, Store};
+use crate::domain::audit::{Action, Event};
+use crate::domain::login::{Fingerprint, Identity, Login, LoginRefusal, ProviderLogout};
+use crate::domain::names::LoginId;
+use crate::domain::session::{Cut, Session};
+use crate::domain::time::Time;
+
+const LIVE_BY_FINGERPRINT: &str =
+    "SELECT * FROM logins WHERE fingerprint = $1 AND ended_at IS NULL AND expires_at > $2";
+
+pub struct NewLogin {
+    pub identity: Identity,
+    pub fingerprint: Fingerprint,
+    pub expires_at: Time,
+    /// Names the sign-in, which may complete once.
+    pub attempt: Option<String>,
+    /// The cookie that the browser already has.
+    pub replaces: Option<Fingerprint>,
+}
+
+impl Store {
+    pub async fn login(&self, fingerprint: &Fingerprint, now: Time) -> Result<Option<Login>> {
+        self.database
+            .fetch(LIVE_BY_FINGERPRINT, params![fingerprint.as_str(), now])
+            .await?
+            .first()
+            .map(login)
+            .transpose()
+    }
+
+    /// `event` gives the actor and the time.
+    pub async fn start_login(&self, new: NewLogin, event: Event) -> Result<Result<Login, LoginRefusal>> {
+        self.writer.write(Priority::Normal, move |tx| Box::pin(start(tx, new, event))).await
+    }
+
+    /// Returns the sessions that this cuts.
+    pub async fn end_login(&self, id: LoginId, event: Event) -> Result<Vec<Session>> {
+        let this = Conditions::default().and("id = ?", id);
+        self.writer.write(Priority::Urgent, move |tx| Box::pin(async move { tx.end_logins(this, &event).await })).await
+    }
+
+    /// Safe to repeat: logins from after the logout are not touched.
+    pub async fn provider_logout(&self, logout: ProviderLogout, event: Event) -> Result<Vec<Session>> {
+        let earlier = Conditions::default().and("issued_at <= ?", logout.at);
+        let (name, named) = match (logout.provider_session, logout.subject) {
+            (Some(session), _) => (format!("sid:{session}"), earlier.and("provider_session = ?", session)),
+            (None, Some(subject)) => (format!("sub:{subject}"), earlier.and("subject = ?", subject)),
+            (None, None) => return Ok(Vec::new()),
+        };
+        self.writer
+            .write(Priority::Urgent, move |tx| {
+                Box::pin(async move {
+                    let upsert = "INSERT INTO provider_logouts (name, at) VALUES ($1, $2)
+                                  ON CONFLICT (name) DO UPDATE SET at = $2 WHERE provider_logouts.at < $2";
+                    tx.execute(upsert, params![name, logout.at]).await?;
+                    tx.end_logins(named, &event).await
+                })
+            })
+            .await
+    }
+}
+
+async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login, LoginRefusal>> {
+    let NewLogin { identity, fingerprint, expires_at, attempt, replaces } = new;
+    let Identity { user, subject, provider_session, issued_at } = identity;
+    let now = event.at;
+    if let Some(known) =
+        tx.fetch("SELECT * FROM logins WHERE fingerprint = $1", params![fingerprint.as_str()]).await?.first()
+    {
+        let is_live = known.maybe_time("ended_at")?.is_none() && known.time("expires_at")? > now;
+        return Ok(if is_live { Ok(login(known)?) } else { Err(LoginRefusal::Ended) });
+    }
+    let signed_out = "SELECT 1 FROM provider_logouts WHERE name IN ($1, $2) AND at >= $3";
+    let names =
+        params![format!("sub:{subject}"), provider_session.as_ref().map(|session| format!("sid:{session}")), issued_at];
+    if expires_at <= now || !tx.fetch(signed_out, names).await?.is_empty() {
+        return Ok(Err(LoginRefusal::Ended));
+    }
+    let once = "INSERT INTO sign_ins (attempt, at) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+    if attempt.is_some() && tx.execute(once, params![attempt, now]).await? == 0 {
+        return Ok(Err(LoginRefusal::Replayed));
+    }
+
+    // A browser has one login. Signing in again renews it, so that its other tabs keep their sockets
+    // and a later sign-out still closes them; signing in as someone else ends it.
+    let replaced = tx.fetch(LIVE_BY_FINGERPRINT, params![replaces.as_ref().map(Fingerprint::as_str), now]).await?;
+    let id = match replaced.first().map(login).transpose()? {
+        Some(earlier) if earlier.user == user => earlier.id,
+        Some(earlier) => {
+            let ending = Event { reason: "another user signed in".into(), ..event.clone() };
+            tx.end_logins(Conditions::default().and("id = ?", earlier.id), &ending).await?;
+            LoginId::random()
+        }
+        None => LoginId::random(),
+    };
+    let upsert = "INSERT INTO logins (id, fingerprint, email, subject, provider_session, issued_at, expires_at)
+        VALUES ($1, $2, $3, $4, $5, $6, $7)
+        ON CONFLICT (id) DO UPDATE SET fingerprint = $2, subject = $4, provider_session = $5, issued_at = $6, expires_at = $7";
+    tx.execute(upsert, params![id, fingerprint.as_str(), user, subject, provider_session, issued_at, expires_at])
+        .await?;
+    let login = Login { id, user, expires_at };
+    tx.record(event.about_login(&login)).await?;
+    Ok(Ok(login))
+}
+
+impl Tx {
+    /// Ends the live logins that match and cuts their sessions, in the name of `event`'s actor.
+    pub(super) async fn end_logins(&mut self, matching: Conditions, event: &Event) -> Result<Vec<Session>> {
+        let now = event.at;
+        let matching = matching.always("ended_at IS NULL");
+        let cut = Cut { due_at: now, by: event.actor.clone(), reason: event.reason.clone() };
+        let mut sessions = Vec::new();
+        for row in self.fetch(&format!("SELECT * FROM logins WHERE {}", matching.sql()), matching.params).await? {
+            let login = login(&row)?;
+            self.execute("UPDATE logins SET ended_at = $2 WHERE id = $1", params![login.id, now]).await?;
+            self.record(Event { action: Action::Logout, outcome: "ended".into(), ..event.clone() }.about_login(&login))
+                .await?;
+            sessions.extend(
+                self.change(live().and("login = ?", login.id), |session| session.order_cut(cut.clone(), now)).await?,
+            );
+        }
+        Ok(sessions)
+    }
+}
+
+fn login(row: &Row) -> Result<Login> {
+    Ok(Login { id: row.text("id")?, user: row.text("email")?, expires_at: row.time("expires_at")? })
+}
