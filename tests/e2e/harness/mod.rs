@@ -1,9 +1,13 @@
 //! What the tests are built from.
 
 pub mod app;
+pub mod browser;
+pub mod certificates;
 pub mod client;
 pub mod dev;
+pub mod fake_provider;
 pub mod http2;
+pub mod node;
 pub mod process;
 pub mod relay;
 pub mod sidecar;

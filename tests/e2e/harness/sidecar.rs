@@ -18,6 +18,9 @@ pub struct SidecarOptions {
     pub flags: &'static [&'static str],
     /// The service's own address by default.
     pub service: Option<SocketAddr>,
+    /// Reach the service over TLS.
+    pub tls: bool,
+    pub listen: Option<SocketAddr>,
     /// Changes the written bootstrap, which a stock Envoy then runs with `stock_flags`.
     pub patch: Option<fn(&mut Value)>,
     pub stock_flags: &'static [&'static str],
@@ -33,6 +36,8 @@ impl Default for SidecarOptions {
             heartbeat: "1s",
             flags: &[],
             service: None,
+            tls: false,
+            listen: None,
             patch: None,
             stock_flags: DRAIN_AT_ONCE,
             variables: Vec::new(),
@@ -56,7 +61,8 @@ pub struct Sidecar {
 impl System {
     /// Returns once it accepts connections, whether or not the service has answered it.
     pub async fn launch(&self, options: &SidecarOptions) -> Sidecar {
-        let (folder, address) = (self.folder.path(), free_port());
+        let (folder, address) = (self.folder.path(), options.listen.unwrap_or_else(free_port));
+        let scheme = if options.tls { "https" } else { "http" };
         let mut sidecar = command(BINARY, folder);
         sidecar
             .args([
@@ -68,7 +74,12 @@ impl System {
                 "--listen",
                 &address.to_string(),
             ])
-            .args(["--service", &format!("http://{}", options.service.unwrap_or(self.ports.sidecars))])
+            .args([
+                "--service",
+                &format!("{scheme}://{}", options.service.unwrap_or(self.ports.sidecars)),
+                "--ca-file",
+                "ca.pem",
+            ])
             .args(["--upstream", &self.app.address.to_string()])
             .args(options.flags)
             .env("LANEKEEPER_ENVOY", envoy(options.version))

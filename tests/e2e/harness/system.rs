@@ -10,6 +10,7 @@ use reqwest::Method;
 use tempfile::TempDir;
 
 use super::app::App;
+use super::certificates::Authority;
 use super::process::{BINARY, Outcome, Process, command, run};
 use super::sidecar::Sidecar;
 use super::{Socket, Upgrade, Value, eventually, free_port, json, listening, text, time, until};
@@ -28,12 +29,12 @@ pub fn token(role: &str) -> String {
 }
 
 pub fn http() -> reqwest::Client {
-    reqwest::Client::builder()
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .pool_max_idle_per_host(0)
-        .build()
-        .unwrap()
+    trusting(None)
+}
+
+pub fn trusting(authority: Option<reqwest::Certificate>) -> reqwest::Client {
+    let client = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    client.tls_certs_only(authority).pool_max_idle_per_host(0).build().unwrap()
 }
 
 pub struct Ports {
@@ -56,6 +57,10 @@ pub struct System {
     pub variables: Vec<(&'static str, String)>,
     /// More settings for alice, for the next start.
     pub alice: String,
+    /// Where browsers are told that alice's sidecar is, for the next start.
+    pub gateway: Option<SocketAddr>,
+    /// Signs the certificates that the service and sidecars use.
+    pub authority: Authority,
     pub folder: TempDir,
 }
 
@@ -74,13 +79,16 @@ impl System {
     pub async fn prepare(variables: &[(&'static str, &str)], alice: &str) -> Self {
         let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
         setrlimit(Resource::RLIMIT_NOFILE, hard.min(65_536), hard).unwrap();
+        let folder = tempfile::tempdir().unwrap();
         Self {
+            authority: Authority::new(folder.path()),
             service: None,
+            gateway: None,
             ports: Ports { broker: free_port(), operator: free_port(), sidecars: free_port(), health: free_port() },
             app: App::start().await,
             variables: variables.iter().map(|(name, value)| (*name, value.to_string())).collect(),
             alice: alice.into(),
-            folder: tempfile::tempdir().unwrap(),
+            folder,
         }
     }
 
@@ -97,9 +105,17 @@ impl System {
         for (name, email) in [("bob", BOB), ("alice", ALICE)] {
             settings +=
                 &format!("[[tenants]]\nname = '{name}'\nemail = '{email}'\ncredential = '{}'\n", credential(name));
-            settings += &format!("gateway_url = 'wss://{name}.example.test'\n");
+            let url = self
+                .gateway
+                .filter(|_| name == "alice")
+                .map_or(format!("{name}.example.test"), |at| format!("localhost:{}", at.port()));
+            settings += &format!("gateway_url = 'wss://{url}'\n");
         }
         settings + &self.alice
+    }
+
+    pub fn set(&mut self, variable: &'static str, value: impl ToString) {
+        self.variables.push((variable, value.to_string()));
     }
 
     /// Starts it after the shell commands in `prelude`, and does not wait.

@@ -1,0 +1,157 @@
+//! Transport and cross-site rules, and rate limits.
+
+use reqwest::Method;
+
+use crate::harness::browser::{Browser, Reply};
+use crate::harness::process::{BINARY, command, run};
+use crate::harness::system::{credential, http, token};
+use crate::harness::*;
+
+const HSTS: Option<&str> = Some("max-age=63072000; includeSubDomains; preload");
+
+#[tokio::test]
+async fn https_carries_hsts_and_plain_http_is_only_redirected() {
+    let (mut system, redirect) = (System::prepare(&[], "").await, free_port());
+    system.serve_broker_over_tls();
+    system.set("LISTEN_REDIRECT", redirect);
+    system.start_service().await;
+    for path in ["/.well-known/jwks.json", "/auth/me", "/", "/demo/sign-in"] {
+        let reply = Browser::new(&system).get(path).await;
+        assert_eq!(reply.header("strict-transport-security"), HSTS, "{path}");
+        assert_eq!(reply.status == 404, ["/", "/demo/sign-in"].contains(&path), "the demo is off");
+    }
+    for address in [system.ports.broker, redirect] {
+        let reply =
+            Reply::to(http().post(format!("http://{address}//other.test/a?b")).header("host", "other.test")).await;
+        assert_eq!(
+            (reply.status, reply.location().to_string()),
+            (308, format!("{}//other.test/a?b", system.broker_url()))
+        );
+    }
+}
+
+#[tokio::test]
+async fn behind_an_ingress_the_same_rules_hold_and_cookies_stay_secure() {
+    let mut system = System::prepare(&[], "").await;
+    fake_provider::FakeProvider::for_system(&mut system).await;
+    system.variables.retain(|(name, _)| !name.starts_with("TLS_"));
+    system.start_service().await;
+    let login = |scheme| {
+        Reply::to(http().get(format!("http://{}/auth/login", system.ports.broker)).header("x-forwarded-proto", scheme))
+    };
+    assert_eq!(login("http").await.status, 308);
+    let reply = login("https").await;
+    let cookie = reply.header("set-cookie").unwrap();
+    assert!(
+        cookie.starts_with("__Host-")
+            && cookie.contains("; Secure")
+            && reply.header("strict-transport-security") == HSTS
+    );
+}
+
+#[tokio::test]
+async fn cross_site_requests_are_refused_and_allowed_origins_get_cors() {
+    let (system, _provider, _sidecar) = System::with_fake_provider(&[]).await;
+    let browser = Browser::signed_in(&system, ALICE).await;
+    let post = |path, name, value: &str| Reply::to(browser.request(Method::POST, path).header(name, value));
+    for (name, value) in [
+        ("origin", "https://other.test"),
+        ("origin", "null"),
+        ("origin", &format!("{ORIGIN}.other.test")),
+        ("referer", "https://other.test/page"),
+        ("sec-fetch-site", "cross-site"),
+    ] {
+        for path in ["/auth/pod-token", "/api/v1/auth/pod-token", "/auth/logout"] {
+            let reply = post(path, name, value).await;
+            assert_eq!(
+                (reply.verdict().as_str(), reply.header("access-control-allow-origin")),
+                ("403 FORBIDDEN", None),
+                "{value}"
+            );
+        }
+    }
+    let preflight = browser
+        .request(Method::OPTIONS, "/auth/pod-token")
+        .header("origin", ORIGIN)
+        .header("access-control-request-method", "POST");
+    for reply in [post("/auth/pod-token", "origin", ORIGIN).await, Reply::to(preflight).await] {
+        let cors = ["access-control-allow-origin", "access-control-allow-credentials"].map(|name| reply.header(name));
+        assert_eq!((reply.status, cors), (200, [Some(ORIGIN), Some("true")]));
+    }
+}
+
+#[tokio::test]
+async fn each_rate_limit_answers_429_to_its_own_caller_only() {
+    let limits = [
+        ("LIMITS_MINT_PER_USER", "2"),
+        ("LIMITS_MINT_PER_ADDRESS", "1"),
+        ("LIMITS_SIGN_IN_PER_USER", "1"),
+        ("LIMITS_SIGN_IN_PER_ADDRESS", "4"),
+        ("BROKER_TRUSTED_HOPS", "1"),
+    ];
+    let (system, provider, _sidecar) = System::with_fake_provider(&limits).await;
+    let limited = |reply: Reply, words| {
+        assert!(reply.status == 429 && reply.body.contains(words), "{}", reply.body);
+        assert!((1..=60).contains(&reply.header("retry-after").unwrap().parse::<u32>().unwrap()));
+    };
+    let mut browser = Browser::signed_in(&system, ALICE).await;
+    limited(Browser::new(&system).try_sign_in(ALICE).await, "sign-ins by this user");
+    limited(browser.get("/auth/login").await, "sign-ins from this address");
+
+    let from = |addresses: &str| browser.request(Method::POST, "/auth/pod-token").header("x-forwarded-for", addresses);
+    assert_eq!(Reply::to(from("203.0.113.1")).await.status, 200);
+    limited(Reply::to(from("198.51.100.7, 203.0.113.1")).await, "requests from this address");
+    assert_eq!(Reply::to(from("203.0.113.2")).await.status, 200);
+    limited(Reply::to(from("203.0.113.3")).await, "requests from this user");
+    let bobs = provider.token(json!({"sub": "user-2", "email": BOB}));
+    assert_eq!(Reply::to(from("203.0.113.4").bearer_auth(bobs)).await.verdict(), "409 POD_NOT_READY");
+}
+
+#[tokio::test]
+async fn every_listener_speaks_tls_and_follows_its_certificate_files() {
+    let tls = [
+        ("TLS_CERT_FILE", "server.pem"),
+        ("TLS_KEY_FILE", "server.key"),
+        ("TLS_LISTENERS", "broker, operator, sidecars, health"),
+    ];
+    let mut system = System::with(&tls, "").await;
+    let sessions = async |system: &System, scheme: &str, flags: &[&str]| {
+        let mut cli = command(BINARY, system.folder.path());
+        run(cli
+            .args(["sidecars", "--url", &format!("{scheme}://{}", system.ports.operator)])
+            .args(flags)
+            .env("LANEKEEPER_TOKEN", token("view")))
+        .await
+    };
+    let _sidecar = system.launch(&SidecarOptions { tls: true, ..Default::default() }).await;
+    until("the sidecar", async || {
+        sessions(&system, "https", &["--ca-file", "ca.pem"]).await.succeeded().contains("connected")
+    })
+    .await;
+    sessions(&system, "https", &[]).await.failed_with("certificate");
+    assert_eq!(sessions(&system, "http", &[]).await.code, Some(1));
+
+    // A new client each time, since a resumed TLS session shows no certificate.
+    let trusted = async |system: &System| {
+        system.authority.client().get(format!("https://{}/readyz", system.ports.health)).send().await.is_ok()
+    };
+    std::fs::write(system.folder.path().join("server.key"), "half written").unwrap();
+    until("the warning", async || system.service_log().contains("last good one stays")).await;
+    assert!(trusted(&system).await);
+    system.authority.issue(&["other.example.test"]);
+    until("the new certificate", async || !trusted(&system).await).await;
+    // Signed by the right authority, but for another name.
+    let wary = system.launch(&SidecarOptions { tls: true, name: "wary", ..Default::default() }).await;
+    until("Envoy to refuse it", async || wary.process.log().contains("CERTIFICATE_VERIFY_FAILED")).await;
+}
+
+#[tokio::test]
+async fn a_sidecar_will_not_use_plaintext_off_loopback_unasked() {
+    let folder = tempfile::tempdir().unwrap();
+    for (service, listen) in [("http://service.example.test:1", "127.0.0.1:1"), ("http://127.0.0.1:1", "0.0.0.0:1")] {
+        let mut write = command(BINARY, folder.path());
+        write.args(["sidecar", "--write", "-", "--service", service, "--listen", listen, "--upstream", "127.0.0.1:2"]);
+        run(write.env("LANEKEEPER_SIDECAR_CREDENTIAL", credential("alice"))).await.failed_with("--encrypted-elsewhere");
+        run(write.arg("--encrypted-elsewhere")).await.succeeded();
+    }
+}

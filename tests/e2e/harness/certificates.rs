@@ -1,0 +1,40 @@
+//! A certificate authority for one test: `ca.pem`, and `server.pem` with `server.key` for loopback.
+
+use std::path::{Path, PathBuf};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PublicKeyData};
+
+pub struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    folder: PathBuf,
+    /// Of the server's key, as Chromium takes it.
+    pub public_key_hash: String,
+}
+
+impl Authority {
+    pub fn new(folder: &Path) -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "test authority");
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        std::fs::write(folder.join("ca.pem"), issuer.pem()).unwrap();
+        let mut authority = Self { issuer, folder: folder.into(), public_key_hash: String::new() };
+        authority.issue(&["localhost", "127.0.0.1"]);
+        authority
+    }
+
+    /// Replaces the server's certificate and key.
+    pub fn issue(&mut self, names: &[&str]) {
+        let key = KeyPair::generate().unwrap();
+        let params = CertificateParams::new(names.iter().map(|name| name.to_string()).collect::<Vec<_>>()).unwrap();
+        std::fs::write(self.folder.join("server.pem"), params.signed_by(&key, &self.issuer).unwrap().pem()).unwrap();
+        std::fs::write(self.folder.join("server.key"), key.serialize_pem()).unwrap();
+        self.public_key_hash = base64::prelude::BASE64_STANDARD.encode(digest(&SHA256, &key.subject_public_key_info()));
+    }
+
+    pub fn client(&self) -> reqwest::Client {
+        super::system::trusting(Some(reqwest::Certificate::from_der(self.issuer.der()).unwrap()))
+    }
+}
