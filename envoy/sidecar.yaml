@@ -55,8 +55,9 @@ static_resources:
     enable_reuse_port: false
     per_connection_buffer_limit_bytes: 262144
     socket_options: $linux_socket_options
-    # Finds clients that vanished without closing.
-    tcp_keepalive: {keepalive_time: 60, keepalive_interval: 15, keepalive_probes: 4}
+    # Finds clients that vanished without closing. Linux gives up at TCP_USER_TIMEOUT however few
+    # probes it has sent, so several must fit into that.
+    tcp_keepalive: {keepalive_time: 20, keepalive_interval: 10, keepalive_probes: 4}
     filter_chains:
     - transport_socket: $listen_tls
       transport_socket_connect_timeout: 30s
@@ -116,6 +117,8 @@ static_resources:
               "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
               common_config:
                 log_name: sessions
+                # A heartbeat has no duration of its own.
+                custom_tags: [{tag: age_ms, value: "%DURATION%"}]
                 transport_api_version: V3
                 buffer_size_bytes: 0
                 grpc_service: {envoy_grpc: {cluster_name: lanekeeper}}

@@ -5,7 +5,7 @@ use strum::{AsRefStr, EnumString, VariantNames};
 use super::login::Login;
 use super::names::{Email, SessionId, TenantName};
 use super::refusal::Refusal;
-use super::session::{Client, Session};
+use super::session::{Cause, Client, Session};
 use super::ticket::Claims;
 use super::time::Time;
 
@@ -109,10 +109,9 @@ impl Event {
     /// `None` for a session that is live or ended by itself.
     pub fn close(session: &Session) -> Option<Self> {
         let end = session.end?;
-        let (actor, reason) = match (&session.cut, session.withdrawal) {
-            (Some(cut), _) => (cut.by.as_str(), cut.reason.clone()),
-            (None, Some(_)) => (SERVICE, String::new()),
-            (None, None) => return None,
+        let (actor, reason) = match (&session.cut, session.withdrawal?.cause) {
+            (Some(cut), Cause::Cut) => (cut.by.as_str(), cut.reason.clone()),
+            _ => (SERVICE, String::new()),
         };
         Some(Self { reason, ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session) })
     }

@@ -101,8 +101,8 @@ pub enum State {
 /// One access log entry about a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Report {
-    /// The 101, or a heartbeat.
-    Alive { upgraded: bool, traffic: Traffic },
+    /// The 101, or a heartbeat. `age` is by Envoy's clock, since the report may have been held up.
+    Alive { upgraded: bool, traffic: Traffic, age: Duration },
     /// The client's stream is over.
     Finished { upgraded: bool, traffic: Traffic, max_age: bool },
     /// The application's connection is closed. This comes even when the client has stopped reading.
@@ -159,7 +159,7 @@ impl Session {
     /// Reports come on two streams, so they may come in any order, and after the end.
     pub fn hear(&mut self, report: Report, open_timeout: Duration, now: Time) {
         self.seen_at = self.seen_at.max(now);
-        if let Report::Alive { upgraded, traffic } | Report::Finished { upgraded, traffic, .. } = report
+        if let Report::Alive { upgraded, traffic, .. } | Report::Finished { upgraded, traffic, .. } = report
             && upgraded
         {
             self.opened_at.get_or_insert(now);
@@ -167,9 +167,9 @@ impl Session {
             self.traffic.bytes_out = self.traffic.bytes_out.max(traffic.bytes_out);
         }
         let cause = match report {
-            Report::Alive { .. } => {
+            Report::Alive { age, .. } => {
                 // Judged on a heartbeat and not by the clock alone: the 101's entry may have been lost.
-                if self.opened_at.is_none() && now >= self.admitted_at + open_timeout {
+                if self.opened_at.is_none() && age >= open_timeout {
                     self.withdraw(Cause::NotOpened);
                 }
                 return;
@@ -242,15 +242,17 @@ mod tests {
     fn a_late_heartbeat_does_not_revive_a_session() {
         let mut session = session();
         session.hear(Report::LaneClosed, TIMEOUT, NOW);
-        session.hear(Report::Alive { upgraded: true, traffic: TRAFFIC }, TIMEOUT, NOW);
+        session.hear(Report::Alive { upgraded: true, traffic: TRAFFIC, age: TIMEOUT }, TIMEOUT, NOW);
         assert_eq!((session.state(), session.traffic), (State::Closed, TRAFFIC));
     }
 
     #[test]
-    fn a_session_whose_101_went_unreported_is_not_taken_for_stalled() {
-        for (upgraded, state) in [(true, State::Open), (false, State::Closing)] {
+    fn only_envoys_own_word_makes_a_session_stalled() {
+        let cases =
+            [(true, TIMEOUT, State::Open), (false, TIMEOUT, State::Closing), (false, TIMEOUT / 2, State::Opening)];
+        for (upgraded, age, state) in cases {
             let mut session = session();
-            session.hear(Report::Alive { upgraded, traffic: TRAFFIC }, TIMEOUT, NOW + TIMEOUT);
+            session.hear(Report::Alive { upgraded, traffic: TRAFFIC, age }, TIMEOUT, NOW + TIMEOUT);
             assert_eq!(session.state(), state);
         }
     }

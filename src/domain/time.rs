@@ -38,9 +38,11 @@ pub fn from_millis(millis: i64) -> Duration {
 
 /// Reads `30s`, `8h` or `1h 30m` in any letter case, and checks it against a range.
 pub fn parse_duration(text: &str, min: Duration, max: Duration) -> Result<Duration, String> {
-    // Lowercasing also keeps "5M" from being read as five months.
-    let duration = humantime::parse_duration(&text.trim().to_ascii_lowercase())
-        .map_err(|_| format!("{text:?} is not a duration; write one like \"30s\", \"15m\" or \"8h\""))?;
+    // humantime panics on some numbers near the top of u64. Lowercasing keeps "5M" from being months.
+    let sane = text.split(char::is_alphabetic).all(|number| number.matches(char::is_numeric).count() <= 10);
+    let duration = sane.then(|| humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok()).flatten();
+    let duration =
+        duration.ok_or_else(|| format!("{text:?} is not a duration; write one like \"30s\", \"15m\" or \"8h\""))?;
     if !(min..=max).contains(&duration) {
         return Err(format!("{text:?} is out of range; use {} to {}", show(min), show(max)));
     }

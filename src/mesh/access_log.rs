@@ -5,59 +5,101 @@
 
 use std::sync::Arc;
 
+use axum::extract::Request;
+use bytes::Bytes;
 use envoy_types::pb::envoy::data::accesslog::v3::{AccessLogType, HttpAccessLogEntry, TcpAccessLogEntry};
-use envoy_types::pb::envoy::service::accesslog::v3::access_log_service_server::AccessLogService;
-use envoy_types::pb::envoy::service::accesslog::v3::stream_access_logs_message::LogEntries;
-use envoy_types::pb::envoy::service::accesslog::v3::{StreamAccessLogsMessage, StreamAccessLogsResponse};
 use envoy_types::pb::google::protobuf::StringValue;
 use envoy_types::pb::google::protobuf::value::Kind;
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use prost::Message;
-use tonic::{Request, Response, Status, Streaming};
+use tokio::time::sleep;
+use tonic::{Response, Status, Streaming};
 
-use super::Mesh;
 use super::check::SESSION_KEY;
 use super::resources::LANE_KEY;
+use super::turns::Turns;
+use super::{Caller, Mesh, RETRY_EVERY};
 use crate::domain::lane::Lane;
+use crate::domain::names::TenantName;
 use crate::domain::session::{Report, Traffic};
-use crate::domain::time::Time;
+use crate::domain::time::{Time, from_millis};
 use crate::store::{Entry, Subject};
 
 /// Entries that share one write, so that a busy sidecar is not held to one entry per commit.
-const BATCH: usize = 128;
+const BATCH: usize = 256;
+/// Ends that one stream keeps while the store fails. Any more are found later by their silence.
+const MAX_WAITING: usize = 10_000;
+/// Writes under way for one tenant, however many streams it opens.
+const WRITES_PER_TENANT: usize = 4;
 
-pub struct AccessLog(pub Arc<Mesh>);
-
-#[tonic::async_trait]
-impl AccessLogService for AccessLog {
-    async fn stream_access_logs(
-        &self,
-        request: Request<Streaming<StreamAccessLogsMessage>>,
-    ) -> Result<Response<StreamAccessLogsResponse>, Status> {
-        let mesh = &self.0;
-        let sidecar = mesh.caller(&request)?.id;
-        let mut arrivals = request.into_inner().map(|message| message.map(entries)).ready_chunks(BATCH);
-        while let Some(messages) = mesh.shutdown.run_until_cancelled(arrivals.next()).await.flatten() {
-            let now = Time::now();
-            let broken = messages.iter().any(Result::is_err);
-            let entries: Vec<_> = messages.into_iter().flatten().flatten().collect();
-            for batch in entries.chunks(BATCH) {
-                mesh.insist(|| mesh.store.hear(sidecar.clone(), batch.to_vec(), mesh.open_timeout, now)).await;
-            }
-            if broken {
-                break;
-            }
-        }
-        Ok(Response::new(StreamAccessLogsResponse {}))
-    }
+/// `StreamAccessLogsMessage`, with its entries left encoded. Decoded all at once, a message of empty
+/// entries would take a thousand times its size.
+#[derive(Message)]
+struct Logs {
+    #[prost(message, optional, tag = "2")]
+    http: Option<Encoded>,
+    #[prost(message, optional, tag = "3")]
+    tcp: Option<Encoded>,
 }
 
-fn entries(message: StreamAccessLogsMessage) -> Vec<Entry> {
-    match message.log_entries {
-        Some(LogEntries::HttpLogs(logs)) => logs.log_entry.into_iter().filter_map(front).collect(),
-        Some(LogEntries::TcpLogs(logs)) => logs.log_entry.into_iter().filter_map(bank).collect(),
-        None => Vec::new(),
+#[derive(Message)]
+struct Encoded {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    entries: Vec<Bytes>,
+}
+
+pub fn route(mesh: Arc<Mesh>) -> axum::Router {
+    let turns = Arc::new(Turns::new(WRITES_PER_TENANT));
+    let serve = async move |request: Request| {
+        let service = tower::service_fn(move |request| listen(mesh.clone(), turns.clone(), request));
+        tonic::server::Grpc::new(tonic_prost::ProstCodec::default()).client_streaming(service, request).await
+    };
+    axum::Router::new()
+        .route("/envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs", axum::routing::post(serve))
+}
+
+/// Goes on reading while the store fails. Otherwise Envoy would buffer without limit, and the
+/// stalled stream would hold up the Checks on its connection.
+async fn listen(
+    mesh: Arc<Mesh>,
+    turns: Arc<Turns<TenantName>>,
+    request: tonic::Request<Streaming<Logs>>,
+) -> Result<Response<()>, Status> {
+    let caller = Caller::of(&request)?;
+    let messages = request.into_inner().take_while(|message| std::future::ready(message.is_ok())).fuse();
+    let mut arrivals =
+        messages.flat_map(|message| futures_util::stream::iter(message.map(entries).unwrap_or_default()));
+    let (mut waiting, mut open) = (Vec::new(), true);
+    while open || !waiting.is_empty() {
+        tokio::select! {
+            () = mesh.shutdown.cancelled() => break,
+            arrived = arrivals.next(), if open => {
+                open = arrived.is_some();
+                waiting.extend(arrived);
+            }
+            () = sleep(RETRY_EVERY), if !waiting.is_empty() => {}
+        }
+        waiting.extend(std::iter::from_fn(|| arrivals.next().now_or_never().flatten()).take(MAX_WAITING));
+        let place = turns.join(&caller.tenant.name);
+        while !waiting.is_empty() {
+            let _turn = place.turn().await;
+            let batch = waiting[..waiting.len().min(BATCH)].to_vec();
+            if mesh.store.hear(caller.id.clone(), batch, mesh.open_timeout, Time::now()).await.is_err() {
+                // The next heartbeat says as much, and silence does not count while the store fails.
+                waiting.retain(|(_, report)| !matches!(report, Report::Alive { .. }));
+                waiting.truncate(MAX_WAITING);
+                break;
+            }
+            waiting.drain(..waiting.len().min(BATCH));
+        }
     }
+    Ok(Response::new(()))
+}
+
+fn entries(logs: Logs) -> Vec<Entry> {
+    let encoded = |list: Option<Encoded>| list.into_iter().flat_map(|list| list.entries);
+    let http = encoded(logs.http).filter_map(|entry| front(Message::decode(entry).ok()?));
+    http.chain(encoded(logs.tcp).filter_map(|entry| bank(Message::decode(entry).ok()?))).collect()
 }
 
 fn front(entry: HttpAccessLogEntry) -> Option<Entry> {
@@ -71,9 +113,10 @@ fn front(entry: HttpAccessLogEntry) -> Option<Entry> {
         bytes_out: count(response.response_body_bytes),
     };
     let upgraded = response.response_code.is_some_and(|code| code.value == 101);
+    let age = from_millis(common.custom_tags.get("age_ms").and_then(|age| age.parse().ok()).unwrap_or(0));
     let report = match common.access_log_type() {
-        AccessLogType::DownstreamTunnelSuccessfullyEstablished => Report::Alive { upgraded: true, traffic },
-        AccessLogType::DownstreamPeriodic => Report::Alive { upgraded, traffic },
+        AccessLogType::DownstreamTunnelSuccessfullyEstablished => Report::Alive { upgraded: true, traffic, age },
+        AccessLogType::DownstreamPeriodic => Report::Alive { upgraded, traffic, age },
         AccessLogType::DownstreamEnd => {
             let max_age = common.response_flags.is_some_and(|flags| flags.upstream_max_stream_duration_reached);
             Report::Finished { upgraded, traffic, max_age }

@@ -15,11 +15,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::bootstrap::parse_heartbeat;
 use super::feed::{Ask, Feed, FeedError};
 use super::resources::{Kind, Resource};
 use super::subscription::{Protocol, Update};
-use super::{Caller, HEARTBEAT_HEADER, Mesh, header};
+use super::{Caller, Mesh};
 use crate::domain::sidecar::{Hello, silence};
 use crate::domain::text::clip;
 use crate::domain::time::Time;
@@ -55,12 +54,10 @@ impl AggregatedDiscoveryService for Ads {
 
 impl Ads {
     fn start<R: Dialect>(&self, request: Request<Streaming<R>>) -> Result<Response<Replies<R>>, Status> {
-        let caller = self.0.caller(&request)?;
-        let heartbeat = parse_heartbeat(header(&request, HEARTBEAT_HEADER))
-            .map_err(|problem| Status::invalid_argument(format!("{HEARTBEAT_HEADER}: {problem}")))?;
+        let caller = Caller::of(&request)?;
         let (replies, outgoing) = mpsc::channel(Kind::ALL.len());
         let stream = Stream { mesh: self.0.clone(), caller, requests: request.into_inner(), replies };
-        tokio::spawn(stream.run(heartbeat));
+        tokio::spawn(stream.run());
         Ok(Response::new(ReceiverStream::new(outgoing)))
     }
 }
@@ -73,9 +70,9 @@ struct Stream<R: Dialect> {
 }
 
 impl<R: Dialect> Stream<R> {
-    async fn run(mut self, heartbeat: Duration) {
+    async fn run(mut self) {
         let (mesh, sidecar) = (self.mesh.clone(), self.caller.id.clone());
-        let (claim, first) = match self.attach(heartbeat).await {
+        let (claim, first) = match self.attach().await {
             Ok(attached) => attached,
             Err(status) => {
                 tracing::warn!(%sidecar, cause = status.message(), "a sidecar was turned away");
@@ -94,7 +91,7 @@ impl<R: Dialect> Stream<R> {
         tracing::info!(%sidecar, "a sidecar disconnected");
     }
 
-    async fn attach(&mut self, heartbeat: Duration) -> Result<(StreamId, Ask), Status> {
+    async fn attach(&mut self) -> Result<(StreamId, Ask), Status> {
         let first = timeout(FIRST_REQUEST_TIMEOUT, self.requests.message()).await.unwrap_or(Ok(None))?;
         let first = first.ok_or_else(|| Status::invalid_argument("no discovery request came"))?;
         let hello = Hello {
@@ -103,7 +100,7 @@ impl<R: Dialect> Stream<R> {
             address: self.caller.address.clone(),
             envoy_version: first.node().and_then(envoy_version).unwrap_or_default(),
             protocol: R::NAME.into(),
-            silence: silence(heartbeat, self.mesh.keepalive),
+            silence: silence(self.caller.heartbeat, self.mesh.keepalive),
         };
         // Lanes are handed out only once Envoy has accepted all three kinds, so a process that has
         // sessions reports a version whichever kind it asks for first. Other kinds say nothing.

@@ -36,52 +36,57 @@ const LANE_WAIT: Duration = Duration::from_secs(5);
 const MAX_AGE_HEADER: &str = "x-envoy-upstream-stream-duration-ms";
 /// In the dynamic metadata, from which the HTTP access log tells us the session.
 pub const SESSION_KEY: &str = "session";
+/// Checks of one sidecar that try for a spare at once. In a burst the rest wait in order.
+const TRYING_AT_ONCE: usize = 32;
 
 #[derive(Clone)]
 pub struct Checker {
     mesh: Arc<Mesh>,
-    turns: Arc<Turns>,
+    turns: Arc<Turns<SidecarId>>,
 }
 
 #[tonic::async_trait]
 impl Authorization for Checker {
+    /// Envoy cancels the call when the client leaves. A task of its own sees the commit and the audit
+    /// through, and takes back a session that nobody is left to hear of.
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
-        let caller = self.mesh.caller(&request)?;
-        let handshake = handshake(request.into_inner());
-        let (reason, response) = match self.judge(&handshake, &caller).await {
-            Ok(session) => {
-                tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
-                ("ADMITTED", admitted(&handshake, &caller.tenant, &session))
+        let (this, caller) = (self.clone(), Caller::of(&request)?);
+        let (reply, response) = oneshot::channel();
+        tokio::spawn(async move {
+            let (mesh, handshake) = (&this.mesh, handshake(request.into_inner()));
+            match this.judge(&handshake, &caller, || reply.is_closed()).await {
+                Ok(session) => {
+                    tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
+                    mesh.metrics.decision("ADMITTED");
+                    if reply.send(admitted(&handshake, &caller.tenant, &session)).is_err() {
+                        mesh.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
+                    }
+                }
+                Err(denial) => {
+                    this.audit(&denial, &handshake, &caller).await;
+                    mesh.metrics.decision(denial.refusal.code());
+                    let _ = reply.send(refused(denial.refusal));
+                }
             }
-            Err(denial) => {
-                self.audit(&denial, &handshake, &caller).await;
-                (denial.refusal.code(), refused(denial.refusal))
-            }
-        };
-        self.mesh.metrics.decision(reason);
-        Ok(Response::new(response))
+        });
+        response.await.map(Response::new).map_err(|_| Status::internal("the check failed"))
     }
 }
 
 impl Checker {
     pub fn new(mesh: Arc<Mesh>) -> Self {
-        Self { mesh, turns: Arc::default() }
+        Self { mesh, turns: Arc::new(Turns::new(TRYING_AT_ONCE)) }
     }
 
-    async fn judge(&self, handshake: &Handshake, caller: &Caller) -> Result<Session, Denial> {
+    async fn judge(
+        &self,
+        handshake: &Handshake,
+        caller: &Caller,
+        given_up: impl Fn() -> bool,
+    ) -> Result<Session, Denial> {
         let permit = decide(handshake, &caller.tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
         let claims = Some(permit.claims().clone());
-        // Envoy cancels the call when the client leaves. A task of its own sees the commit through,
-        // and takes back a session that nobody is left to hear of.
-        let (reply, verdict) = oneshot::channel();
-        let (this, sidecar) = (self.clone(), caller.id.clone());
-        tokio::spawn(async move {
-            let verdict = this.admit(permit, &sidecar, || reply.is_closed()).await;
-            if let Err(Ok(session)) = reply.send(verdict) {
-                this.mesh.insist(|| this.mesh.store.abandon(session.id.clone(), Time::now())).await;
-            }
-        });
-        verdict.await.unwrap_or(Err(Refusal::StoreUnavailable)).map_err(|refusal| Denial { refusal, claims })
+        self.admit(permit, &caller.id, given_up).await.map_err(|refusal| Denial { refusal, claims })
     }
 
     async fn admit(

@@ -1,44 +1,44 @@
-//! Taking turns at one sidecar's spares.
-//!
-//! In a burst, Checks wait for more spares. Letting only a few at a time try keeps the wait first
-//! come, first served, and keeps one sidecar from filling the store's queue.
+//! Taking turns, first come first served, so that no one sidecar or tenant fills the store's queue.
 
+use std::hash::Hash;
 use std::sync::Arc;
 
 use dashmap::DashMap;
 use tokio::sync::Semaphore;
 
-use crate::domain::names::SidecarId;
+pub struct Turns<K> {
+    queues: DashMap<K, Arc<Semaphore>>,
+    at_once: usize,
+}
 
-const AT_ONCE: usize = 32;
+impl<K: Clone + Eq + Hash> Turns<K> {
+    pub fn new(at_once: usize) -> Self {
+        Self { queues: DashMap::new(), at_once }
+    }
 
-#[derive(Default)]
-pub struct Turns(DashMap<SidecarId, Arc<Semaphore>>);
-
-impl Turns {
-    pub fn join<'a>(&'a self, sidecar: &'a SidecarId) -> Place<'a> {
-        let queue = self.0.entry(sidecar.clone()).or_insert_with(|| Arc::new(Semaphore::new(AT_ONCE))).clone();
-        Place { turns: self, sidecar, queue: Some(queue) }
+    pub fn join<'a>(&'a self, key: &'a K) -> Place<'a, K> {
+        let queue = self.queues.entry(key.clone()).or_insert_with(|| Arc::new(Semaphore::new(self.at_once))).clone();
+        Place { turns: self, key, queue: Some(queue) }
     }
 }
 
-/// A place in a sidecar's queue. The last one to leave removes the queue.
-pub struct Place<'a> {
-    turns: &'a Turns,
-    sidecar: &'a SidecarId,
+/// A place in one queue. The last one to leave removes the queue.
+pub struct Place<'a, K: Eq + Hash> {
+    turns: &'a Turns<K>,
+    key: &'a K,
     queue: Option<Arc<Semaphore>>,
 }
 
-impl Place<'_> {
+impl<K: Eq + Hash> Place<'_, K> {
     /// The turn lasts until the result is dropped.
     pub async fn turn(&self) -> Option<impl Send + '_> {
         self.queue.as_ref()?.acquire().await.ok()
     }
 }
 
-impl Drop for Place<'_> {
+impl<K: Eq + Hash> Drop for Place<'_, K> {
     fn drop(&mut self) {
         self.queue = None;
-        self.turns.0.remove_if(self.sidecar, |_, queue| Arc::strong_count(queue) == 1);
+        self.turns.queues.remove_if(self.key, |_, queue| Arc::strong_count(queue) == 1);
     }
 }

@@ -31,7 +31,7 @@ impl Store {
 async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId) -> Result<Standing> {
     let query = "SELECT
         (SELECT COUNT(*) FROM sessions WHERE id = $1) AS spent,
-        (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL) AS live,
+        (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL AND withdrawn_for IS NULL) AS live,
         (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare,
         (SELECT expires_at FROM logins WHERE id = $4 AND ended_at IS NULL) AS login_until";
     let claims = permit.claims();

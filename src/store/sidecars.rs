@@ -1,6 +1,7 @@
 //! Sidecars: which stream serves each, which lanes it should hold, and what it has acknowledged.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::sql::{Conditions, Row, params};
 use super::writer::{Priority, Tx};
@@ -35,6 +36,9 @@ pub struct Acknowledgement {
     pub gone: Vec<Lane>,
     pub rejection: Option<String>,
 }
+
+/// By default Envoy tries at least every 2 s, and gives up on a dead link within 20 s.
+const TIME_TO_RECONNECT: Duration = Duration::from_secs(30);
 
 /// A sidecar that is away and has no live session.
 pub(super) const IDLE: &str = "stream IS NULL
@@ -126,11 +130,17 @@ impl Store {
 
 async fn attach(tx: &mut Tx, hello: Hello, fresh: bool, now: Time) -> Result<Result<StreamId, AttachError>> {
     let Hello { id, tenant, address, envoy_version, protocol, silence } = hello;
-    let known =
-        tx.fetch("SELECT * FROM sidecars WHERE id = $1", params![id]).await?.first().map(sidecar).transpose()?;
-    match known {
-        // Taking the newcomer for a restart would close the sessions of a process that is alive.
-        Some(known) if known.connected && fresh => return Ok(Err(AttachError::NameInUse)),
+    match tx.fetch("SELECT * FROM sidecars WHERE id = $1", params![id]).await?.first() {
+        // Taking the newcomer for a restart would close the sessions of a process that is alive. Once
+        // a twin has shown itself, that process gets time to reconnect first.
+        Some(row) if fresh => {
+            let known = sidecar(row)?;
+            let in_use = known.connected || (row.int("contested")? != 0 && now < known.changed_at + TIME_TO_RECONNECT);
+            tx.execute("UPDATE sidecars SET contested = $2 WHERE id = $1", params![id, in_use]).await?;
+            if in_use {
+                return Ok(Err(AttachError::NameInUse));
+            }
+        }
         None if !make_room(tx, &tenant).await? => return Ok(Err(AttachError::TooMany)),
         _ => {}
     }

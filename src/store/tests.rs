@@ -129,6 +129,21 @@ async fn a_replaced_stream_can_no_longer_read_acknowledge_or_detach() {
 }
 
 #[tokio::test]
+async fn a_twin_does_not_take_over_while_the_service_restarts() {
+    let mut scratch = Scratch::new().await;
+    scratch.ready().await;
+    let session = scratch.admit(fresh_permit()).await.unwrap();
+    assert_eq!(scratch.store.attach(hello("pod"), true, NOW).await.unwrap().unwrap_err(), AttachError::NameInUse);
+    scratch.reopen().await;
+    assert_eq!(
+        scratch.store.attach(hello("pod"), true, NOW + SECOND).await.unwrap().unwrap_err(),
+        AttachError::NameInUse
+    );
+    assert!(scratch.reload(&session).await.unwrap().needs_lane());
+    assert!(scratch.store.attach(hello("pod"), true, NOW + 60 * SECOND).await.unwrap().is_ok());
+}
+
+#[tokio::test]
 async fn idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not() {
     let scratch = Scratch::new().await;
     let attach = async |n: i64| scratch.store.attach(hello(&format!("pod-{n}")), true, NOW).await.unwrap();
@@ -162,6 +177,7 @@ async fn a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age() {
     let mut scratch = Scratch::new().await;
     scratch.ready().await;
     let session = scratch.admit(fresh_permit()).await.unwrap();
+    scratch.store.end_overdue(session.expires_at + DAY).await.unwrap();
     scratch.reopen().await;
     for (now, cause) in [(session.expires_at, None), (session.expires_at + 60 * SECOND, Some(Cause::MaxAge))] {
         scratch.store.end_overdue(now).await.unwrap();

@@ -85,9 +85,12 @@ impl Store {
         self.sweep(due, move |session| session.cut_if_due(now)).await
     }
 
-    /// Ends sessions that Envoy's own timer has closed, whether or not their sidecar ever returns.
+    /// Ends the sessions of absent sidecars that Envoy's own timer has closed by now. A sidecar that is
+    /// there speaks for itself, since its timer need not agree with a wall clock that was set.
     pub async fn end_overdue(&self, now: Time) -> Result<()> {
-        let overdue = live().and("expires_at < ?", now - MAX_AGE_GRACE);
+        let long_away = "NOT EXISTS (SELECT 1 FROM sidecars WHERE sidecars.id = sessions.sidecar
+                                     AND (stream IS NOT NULL OR changed_at >= ?))";
+        let overdue = live().and("expires_at < ?", now - MAX_AGE_GRACE).and(long_away, now - MAX_AGE_GRACE);
         self.sweep(overdue, move |session| session.finish(Cause::MaxAge, now)).await
     }
 

@@ -16,8 +16,9 @@ use super::{Result, StoreError};
 use crate::domain::time::Time;
 
 const QUEUE: usize = 4096;
+/// From each queue, so that neither can starve the other.
 const BATCH: usize = 256;
-/// A batch that takes longer may have held up sidecars' reports.
+/// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
@@ -53,6 +54,7 @@ type Apply = Box<dyn for<'t> FnOnce(&'t mut Tx) -> BoxFuture<'t, Result<()>> + S
 
 struct Job {
     apply: Apply,
+    queued: Instant,
     committed: oneshot::Sender<Result<()>>,
 }
 
@@ -89,7 +91,7 @@ impl Writer {
             Priority::Normal => &self.normal,
             Priority::Urgent => &self.urgent,
         };
-        queue.try_send(Job { apply, committed }).map_err(|error| match error {
+        queue.try_send(Job { apply, queued: Instant::now(), committed }).map_err(|error| match error {
             mpsc::error::TrySendError::Full(_) => StoreError::Overloaded,
             mpsc::error::TrySendError::Closed(_) => StoreError::Closed,
         })?;
@@ -112,12 +114,14 @@ async fn run(
             Some(job) = normal.recv() => job,
             else => return,
         };
-        if normal.capacity() == 0 {
+        let full = normal.capacity() == 0;
+        let mut jobs = vec![first];
+        jobs.extend(std::iter::from_fn(|| urgent.try_recv().ok()).take(BATCH));
+        jobs.extend(std::iter::from_fn(|| normal.try_recv().ok()).take(BATCH));
+        if full || jobs.iter().any(|job| job.queued.elapsed() > SLOW) {
             troubled_at = Time::now();
         }
-        let waiting = std::iter::from_fn(|| urgent.try_recv().or_else(|_| normal.try_recv()).ok());
-        let jobs = std::iter::once(first).chain(waiting).take(BATCH);
-        let (writes, callers): (Vec<_>, Vec<_>) = jobs.map(|job| (job.apply, job.committed)).unzip();
+        let (writes, callers): (Vec<_>, Vec<_>) = jobs.into_iter().map(|job| (job.apply, job.committed)).unzip();
 
         let started = Instant::now();
         let outcome = commit(&*database, writes, troubled_at).await.map(|changes| watchers.publish(changes));

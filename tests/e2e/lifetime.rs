@@ -59,8 +59,10 @@ async fn a_silent_socket_outlives_envoys_default_timeouts() {
 #[tokio::test]
 async fn an_application_that_refuses_or_stalls_leaves_no_phantom() {
     let system = System::with(&[("SESSIONS_OPEN_TIMEOUT", "2s")], "").await;
-    let sidecar = system.sidecar().await;
-    for path in ["/busy", "/stall"] {
+    for (name, version, path) in
+        [("a", tools::CURRENT, "/busy"), ("b", tools::CURRENT, "/stall"), ("c", "1.38.3", "/stall")]
+    {
+        let sidecar = system.sidecar_with(SidecarOptions { version, name, ..Default::default() }).await;
         let (id, upgrade) = system.upgrade(&sidecar).await;
         assert_eq!(upgrade.path(path).send().await.0.status(), 503, "{path}");
         system.ended_as(&id, "not_opened").await;

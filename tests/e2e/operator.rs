@@ -84,6 +84,13 @@ async fn bad_requests_get_a_json_error_that_names_the_cause() {
         ("POST /v1/sessions/abcd/cut", "{}", 400, "BAD_REQUEST", "reason: it is required"),
         ("POST /v1/sessions/abcd/cut", &long_reason, 400, "BAD_REQUEST", "at most 1000"),
         ("POST /v1/sessions/abcd/cut", r#"{"reason": "x", "after": "-1s"}"#, 400, "BAD_REQUEST", "after:"),
+        (
+            "POST /v1/sessions/abcd/cut",
+            r#"{"reason": "x", "after": "18446744073709551615s 1000ms"}"#,
+            400,
+            "BAD_REQUEST",
+            "after:",
+        ),
         ("POST /v1/sessions/no-such-id/cut", r#"{"reason": "x"}"#, 404, "NOT_FOUND", "hexadecimal"),
         ("GET /v1/sessions?pageSize=many", "", 400, "BAD_REQUEST", "pageSize"),
         ("GET /v1/sessions?pageToken=x", "", 400, "BAD_REQUEST", "pageToken"),

@@ -19,7 +19,9 @@ CREATE TABLE sidecars (
     changed_at    INTEGER NOT NULL,
     next_lane     INTEGER NOT NULL,
     ready_until   INTEGER NOT NULL,
-    rejection     TEXT
+    rejection     TEXT,
+    -- A second process has claimed this name.
+    contested     INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 CREATE INDEX sidecars_by_tenant ON sidecars (tenant, id);
 
