@@ -62,6 +62,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
             router,
             tls: tls.map(tls::acceptor).transpose()?,
             redirects_plaintext: name == "broker" && signs_in,
+            max_streams: if name == "sidecars" { 4096 } else { 128 },
         };
         let socket = listener::bind(address)
             .with_context(|| format!("cannot listen on {address}; stop what is using it, or change listen.{name}"))?;

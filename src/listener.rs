@@ -19,7 +19,6 @@ use tower::ServiceExt;
 
 /// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 250_000;
-const MAX_STREAMS: u32 = 4096;
 /// Room for a bearer token with hundreds of groups.
 const MAX_HEADER_BYTES: u32 = 128 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -53,6 +52,8 @@ pub struct Site {
     pub tls: Option<TlsAcceptor>,
     /// With TLS on, hand plaintext requests to the router too, so that it can redirect them.
     pub redirects_plaintext: bool,
+    /// Calls at once on one HTTP/2 connection.
+    pub max_streams: u32,
 }
 
 /// Serves until `shutdown`. An HTTP/2 peer is pinged every `keepalive`, and dropped if it takes as
@@ -65,11 +66,11 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutd
         .timer(TokioTimer::new())
         .keep_alive_interval(keepalive)
         .keep_alive_timeout(keepalive)
-        .max_concurrent_streams(MAX_STREAMS)
+        .max_concurrent_streams(site.max_streams)
         .max_header_list_size(MAX_HEADER_BYTES)
         // Envoy resets a Check whenever a client gives up. Dropping the connection for that would
         // take the sidecar's access log with it.
-        .max_pending_accept_reset_streams(MAX_STREAMS as usize);
+        .max_pending_accept_reset_streams(site.max_streams as usize);
     let builder = Arc::new(builder);
     let (connections, room) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
 

@@ -88,11 +88,18 @@ async function keepOpen(options, current, signal) {
  * @returns {Promise<Minted>}
  */
 async function mint(endpoint, { bearerToken }, signal) {
+  /** @type {Record<string, string>} */
+  let headers;
+  try {
+    headers = bearerToken ? { authorization: `Bearer ${await bearerToken()}` } : {};
+  } catch (error) {
+    return { stop: { code: "UNAUTHORIZED", message: String(error) } };
+  }
   try {
     const response = await fetch(endpoint, {
       method: "POST",
       credentials: bearerToken ? "omit" : "include",
-      headers: bearerToken ? { authorization: `Bearer ${await bearerToken()}` } : {},
+      headers,
       redirect: "error",
       signal: AbortSignal.any([signal, AbortSignal.timeout(TIMEOUT_MS)]),
     });

@@ -18,6 +18,7 @@ use crate::proto::{self, CutSessionResponse, ListSessionsResponse, MintTicketRes
 use crate::store::SessionFilter;
 
 pub async fn pod_token(broker: Shared, user: User) -> Result<Json<MintTicketResponse>> {
+    broker.limits.mint_per_user.take(&user.login.user)?;
     broker.minter.mint(&user.login.user, Some(&user.login), &user.actor).await.map(Json)
 }
 

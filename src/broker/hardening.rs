@@ -39,7 +39,8 @@ pub async fn require_https(broker: Shared, request: Request, next: Next) -> Resp
         broker.encrypted_elsewhere || peer.is_some_and(|peer| peer.address.ip().to_canonical().is_loopback());
     // The first proxy, which is the one that the browser reached, comes first.
     let encrypted = match header_text(request.headers(), "x-forwarded-proto").and_then(|list| list.split(',').next()) {
-        Some(scheme) if behind_proxy => scheme.trim().eq_ignore_ascii_case("https"),
+        Some(scheme) if !scheme.trim().eq_ignore_ascii_case("https") => false,
+        Some(_) if behind_proxy => true,
         _ => peer.is_some_and(|peer| peer.tls) || broker.encrypted_elsewhere,
     };
     if !encrypted {

@@ -1,14 +1,18 @@
 //! Signing out, by the user or by the provider.
 
 use axum::Json;
+use axum::extract::{FromRequest, Request};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
+use tokio::sync::Semaphore;
 
 use super::visitor::Visitor;
 use super::{Result, Shared, cookies, pages};
 use crate::api_error::{ApiError, Code};
 use crate::domain::audit::{Action, Event};
+use crate::domain::login::Fingerprint;
+use crate::domain::secret::bearer;
 use crate::domain::time::Time;
 use crate::extract::{Form, header_text};
 use crate::kill::confirmed;
@@ -18,16 +22,21 @@ const PROVIDER: &str = "identity provider";
 
 /// Not rate limited for a live login: whoever has stolen it must not be able to prevent this.
 pub async fn logout(broker: Shared, visitor: Visitor) -> Result<Response> {
-    match broker.authenticate(&visitor).await {
-        Ok(login) => {
-            let event = Event {
-                reason: "signed out".into(),
-                ..visitor.actor(&login.user).did(Time::now(), Action::Logout, "")
-            };
-            confirmed(&broker.store, broker.store.end_login(login.id, event).await?).await?;
-        }
-        Err(error) if error.code == Code::Unauthorized => broker.limits.sign_in_per_address.take(visitor.network())?,
-        Err(error) => return Err(error),
+    let token = header_text(&visitor.headers, "authorization").and_then(bearer);
+    // A valid token that has not been presented before gets a login first, so that it can be ended.
+    let valid_token = match token {
+        Some(token) => broker.bearer_login(token, &visitor).await.is_ok().then(|| Fingerprint::of_bearer(token)),
+        None => None,
+    };
+    let mut anonymous = true;
+    for fingerprint in [broker.cookie_of(&visitor), valid_token].into_iter().flatten() {
+        let Some(user) = broker.store.signed_in_as(&fingerprint).await? else { continue };
+        let event = Event { reason: "signed out".into(), ..visitor.actor(user).did(Time::now(), Action::Logout, "") };
+        confirmed(&broker.store, broker.store.sign_out(fingerprint, event).await?).await?;
+        anonymous = false;
+    }
+    if anonymous {
+        broker.limits.sign_in_per_address.take(visitor.network())?;
     }
     let at_provider = broker.provider.as_ref().and_then(|provider| provider.end_session_url());
     let cookie = broker.cookies.clear(cookies::LOGIN);
@@ -45,7 +54,12 @@ pub struct Notice {
 
 /// OpenID Connect Back-Channel Logout 1.0, which wants 400 for a bad token. Only bad ones count
 /// against the address, since a provider may sign everyone out at once.
-pub async fn back_channel(broker: Shared, visitor: Visitor, Form(notice): Form<Notice>) -> Result<()> {
+pub async fn back_channel(broker: Shared, visitor: Visitor, request: Request) -> Result<()> {
+    // Anyone can send a body here, slowly.
+    static READING: Semaphore = Semaphore::const_new(256);
+    let turn = READING.acquire().await;
+    let Form::<Notice>(notice) = Form::from_request(request, &()).await?;
+    drop(turn);
     let logout = match broker.provider()?.0.verify_logout(&notice.logout_token).await {
         Err(error) if error.code == Code::Unauthorized => {
             broker.limits.sign_in_per_address.take(visitor.network())?;
@@ -57,6 +71,5 @@ pub async fn back_channel(broker: Shared, visitor: Visitor, Form(notice): Form<N
         reason: "signed out at the provider".into(),
         ..visitor.actor(PROVIDER).did(Time::now(), Action::Logout, "")
     };
-    broker.store.provider_logout(logout, event).await?;
-    Ok(())
+    Ok(broker.store.provider_logout(logout, event).await?)
 }

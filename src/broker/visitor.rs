@@ -13,7 +13,7 @@ use super::{Broker, Result, cookies};
 use crate::api_error::{ApiError, Code};
 use crate::domain::address::client_address;
 use crate::domain::audit::{Action, Actor, Event};
-use crate::domain::login::{Fingerprint, Login};
+use crate::domain::login::{self, Fingerprint, Login};
 use crate::domain::secret::bearer;
 use crate::domain::time::Time;
 use crate::extract::header_text;
@@ -61,14 +61,15 @@ impl FromRequestParts<Arc<Broker>> for User {
         let Ok(visitor) = Visitor::from_request_parts(parts, broker).await;
         broker.limits.mint_per_address.take(visitor.network())?;
         let login = broker.authenticate(&visitor).await?;
-        broker.limits.mint_per_user.take(&login.user)?;
+        // By login, so that a stolen one cannot keep the user from finding and cutting its sessions.
+        broker.limits.mint_per_user.take(&login.id)?;
         Ok(Self { actor: visitor.actor(&login.user), login })
     }
 }
 
 impl Broker {
     /// By the bearer token if there is one, and otherwise by the cookie.
-    pub(super) async fn authenticate(&self, visitor: &Visitor) -> Result<Login> {
+    async fn authenticate(&self, visitor: &Visitor) -> Result<Login> {
         let login = match header_text(&visitor.headers, "authorization").and_then(bearer) {
             Some(token) => self.bearer_login(token, visitor).await,
             None => self.cookie_login(visitor).await,
@@ -91,7 +92,7 @@ impl Broker {
     }
 
     /// Each token is a login of its own, which lasts as long as the token.
-    async fn bearer_login(&self, token: &str, visitor: &Visitor) -> Result<Login> {
+    pub(super) async fn bearer_login(&self, token: &str, visitor: &Visitor) -> Result<Login> {
         let provider =
             self.provider.as_ref().ok_or_else(|| Code::Unauthorized.because("bearer tokens are not taken here"))?;
         let (identity, expires_at) = provider.verify_bearer(token).await?;
@@ -103,7 +104,7 @@ impl Broker {
         self.limits.mint_per_user.take(("new token", &identity.user))?;
         let event =
             Event { reason: "bearer token".into(), ..visitor.actor(&identity.user).did(now, Action::Login, "started") };
-        let expires_at = expires_at.min(identity.issued_at + self.config.login_max_age);
+        let expires_at = expires_at.min(identity.issued_at + login::MAX_AGE);
         Ok(self
             .store
             .start_login(NewLogin { identity, fingerprint, expires_at, attempt: None, replaces: None }, event)

@@ -6,12 +6,14 @@ use super::writer::{Priority, Tx};
 use super::{Result, Store};
 use crate::domain::audit::{Action, Event};
 use crate::domain::login::{Fingerprint, Identity, Login, LoginRefusal, ProviderLogout};
-use crate::domain::names::LoginId;
+use crate::domain::names::{Email, LoginId};
 use crate::domain::session::{Cut, Session};
 use crate::domain::time::Time;
 
 const LIVE_BY_FINGERPRINT: &str =
     "SELECT * FROM logins WHERE fingerprint = $1 AND ended_at IS NULL AND expires_at > $2";
+/// A browser may not have received its newest cookie, as when two tabs sign in together.
+const ITS_NOW_OR_BEFORE: &str = "(fingerprint = ? OR superseded = ?)";
 
 pub struct NewLogin {
     pub identity: Identity,
@@ -39,26 +41,42 @@ impl Store {
     }
 
     /// Returns the sessions that this cuts.
-    pub async fn end_login(&self, id: LoginId, event: Event) -> Result<Vec<Session>> {
-        let this = Conditions::default().and("id = ?", id);
+    pub async fn sign_out(&self, fingerprint: Fingerprint, event: Event) -> Result<Vec<Session>> {
+        let this = Conditions::default().and(ITS_NOW_OR_BEFORE, fingerprint.as_str());
         self.writer.write(Priority::Urgent, move |tx| Box::pin(async move { tx.end_logins(this, &event).await })).await
     }
 
+    /// The user of the login that [`Self::sign_out`] would end.
+    pub async fn signed_in_as(&self, fingerprint: &Fingerprint) -> Result<Option<Email>> {
+        let this = Conditions::default().and(ITS_NOW_OR_BEFORE, fingerprint.as_str()).always("ended_at IS NULL");
+        let rows = self.database.fetch(&format!("SELECT email FROM logins WHERE {}", this.sql()), this.params).await?;
+        rows.first().map(|row| row.text("email")).transpose()
+    }
+
     /// Safe to repeat: logins from after the logout are not touched.
-    pub async fn provider_logout(&self, logout: ProviderLogout, event: Event) -> Result<Vec<Session>> {
-        let earlier = Conditions::default().and("issued_at <= ?", logout.at);
-        let (name, named) = match (logout.provider_session, logout.subject) {
-            (Some(session), _) => (format!("sid:{session}"), earlier.and("provider_session = ?", session)),
-            (None, Some(subject)) => (format!("sub:{subject}"), earlier.and("subject = ?", subject)),
-            (None, None) => return Ok(Vec::new()),
-        };
+    pub async fn provider_logout(&self, logout: ProviderLogout, event: Event) -> Result<()> {
+        let earlier = || Conditions::default().and("issued_at <= ?", logout.at);
+        let session = logout.provider_session.as_ref();
+        let by_session =
+            session.map(|session| (format!("sid:{session}"), earlier().and("provider_session = ?", session)));
+        // A token that names no provider session may come from this one.
+        let by_subject = logout.subject.as_ref().map(|subject| match session {
+            Some(_) => (
+                format!("sub-without-sid:{subject}"),
+                earlier().and("subject = ?", subject).always("provider_session IS NULL"),
+            ),
+            None => (format!("sub:{subject}"), earlier().and("subject = ?", subject)),
+        });
         self.writer
             .write(Priority::Urgent, move |tx| {
                 Box::pin(async move {
                     let upsert = "INSERT INTO provider_logouts (name, at) VALUES ($1, $2)
                                   ON CONFLICT (name) DO UPDATE SET at = $2 WHERE provider_logouts.at < $2";
-                    tx.execute(upsert, params![name, logout.at]).await?;
-                    tx.end_logins(named, &event).await
+                    for (name, named) in [by_session, by_subject].into_iter().flatten() {
+                        tx.execute(upsert, params![name, logout.at]).await?;
+                        tx.end_logins(named, &event).await?;
+                    }
+                    Ok(())
                 })
             })
             .await
@@ -76,8 +94,11 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
         return Ok(if is_live { Ok(login(known)?) } else { Err(LoginRefusal::Ended) });
     }
     let signed_out = "SELECT 1 FROM provider_logouts WHERE name IN ($1, $2) AND at >= $3";
-    let names =
-        params![format!("sub:{subject}"), provider_session.as_ref().map(|session| format!("sid:{session}")), issued_at];
+    let names = params![
+        format!("sub:{subject}"),
+        provider_session.as_ref().map_or(format!("sub-without-sid:{subject}"), |session| format!("sid:{session}")),
+        issued_at
+    ];
     if expires_at <= now || !tx.fetch(signed_out, names).await?.is_empty() {
         return Ok(Err(LoginRefusal::Ended));
     }
@@ -87,20 +108,24 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
     }
 
     // A browser has one login. Signing in again renews it, so that its other tabs keep their sockets
-    // and a later sign-out still closes them; signing in as someone else ends it.
-    let replaced = tx.fetch(LIVE_BY_FINGERPRINT, params![replaces.as_ref().map(Fingerprint::as_str), now]).await?;
-    let id = match replaced.first().map(login).transpose()? {
-        Some(earlier) if earlier.user == user => earlier.id,
-        Some(earlier) => {
-            let ending = Event { reason: "another user signed in".into(), ..event.clone() };
-            tx.end_logins(Conditions::default().and("id = ?", earlier.id), &ending).await?;
+    // and a later sign-out still closes them. Another user or provider session ends it, since a
+    // back-channel logout could no longer name it.
+    let replaces = replaces.as_ref().map(Fingerprint::as_str);
+    let presented = Conditions::default().and(ITS_NOW_OR_BEFORE, replaces).always("ended_at IS NULL");
+    let earlier =
+        tx.fetch(&format!("SELECT * FROM logins WHERE {}", presented.sql()), presented.params.clone()).await?.pop();
+    let id = match earlier {
+        Some(row) if login(&row)?.user == user && row.maybe_text("provider_session")? == provider_session => {
+            row.text("id")?
+        }
+        _ => {
+            tx.end_logins(presented, &Event { reason: "replaced by another sign-in".into(), ..event.clone() }).await?;
             LoginId::random()
         }
-        None => LoginId::random(),
     };
     let upsert = "INSERT INTO logins (id, fingerprint, email, subject, provider_session, issued_at, expires_at)
         VALUES ($1, $2, $3, $4, $5, $6, $7)
-        ON CONFLICT (id) DO UPDATE SET fingerprint = $2, subject = $4, provider_session = $5, issued_at = $6, expires_at = $7";
+        ON CONFLICT (id) DO UPDATE SET superseded = logins.fingerprint, fingerprint = $2, subject = $4, issued_at = $6, expires_at = $7";
     tx.execute(upsert, params![id, fingerprint.as_str(), user, subject, provider_session, issued_at, expires_at])
         .await?;
     let login = Login { id, user, expires_at };

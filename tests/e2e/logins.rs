@@ -23,7 +23,9 @@ async fn signing_out_ends_that_logins_sockets_and_tickets_and_no_others() {
 
     assert_eq!(a.get("/auth/logout").await.status, 200);
     assert!(first.echoes().await, "a GET only asks");
-    assert!(text(&a.post("/auth/logout").await.json()["providerLogoutUrl"]).starts_with(&provider.issuer));
+    // From a tab that never got the renewed cookie, through a proxy that adds a token of its own.
+    let signed_out = Reply::to(earlier_cookie.request(Method::POST, "/auth/logout").bearer_auth("not.our.token")).await;
+    assert!(text(&signed_out.json()["providerLogoutUrl"]).starts_with(&provider.issuer));
     first.closed().await;
     second.closed().await;
     assert_eq!(unspent.verdict().await, "401 LOGIN_ENDED");
@@ -113,6 +115,8 @@ async fn a_back_channel_logout_ends_what_came_before_it_and_nothing_after() {
     let (mut laptop, mut phone, mut later) =
         (open(token("laptop", 10)).await, open(token("phone", 10)).await, open(token("new", 0)).await);
 
+    let mut unnamed = open(provider.token(json!({"iat": now - 10}))).await;
+
     for wrong in [
         json!({"events": null}),
         json!({"nonce": "n"}),
@@ -125,6 +129,7 @@ async fn a_back_channel_logout_ends_what_came_before_it_and_nothing_after() {
     assert!(laptop.echoes().await);
     assert_eq!(notify(json!({"sid": "laptop"})).await, 200);
     laptop.closed().await;
+    unnamed.closed().await;
     assert_eq!(system.mint_with_bearer(&token("laptop", 9)).await.status, 401, "a token not presented before");
     assert!(phone.echoes().await);
 

@@ -108,6 +108,12 @@ await withBrowser(async (browser) => {
   await misled.route("**/pod-token", (route) => route.fulfill({ headers: cors, json: { gatewayUrl: "ws://pod.example.test/", bootstrapToken: "x" } }));
   assert.equal(await stopped(await tab(misled)), "INSECURE_URL");
 
+  const withoutToken = await first.evaluate(async (broker) => {
+    const { connect } = await import(`${broker}/lanekeeper.js`);
+    return connect({ bearerToken: () => Promise.reject("login_required") }).stopped;
+  }, system.broker);
+  assert.deepEqual(withoutToken, { code: "UNAUTHORIZED", message: "login_required" });
+
   // Signing out at the provider reaches the socket over the back channel.
   const provider = await phone.newPage();
   await provider.goto(`${system.issuer}/session/end`);

@@ -67,11 +67,8 @@ impl Provider {
             .filter(|token| token.len() <= MAX_TOKEN_BYTES)
             .and_then(|token| jsonwebtoken::decode_header(token).ok());
         let header = header.ok_or_else(|| invalid("is not a signed JWT of at most 64 KiB"))?;
-        let known = self.keys.current();
-        if let Some((verdict, known)) = known.as_ref().and_then(|known| known.verify(token, &header).zip(Some(known))) {
-            if known.fetched_at.elapsed() > STALE_AFTER {
-                tokio::spawn(self.clone().refresh_keys());
-            }
+        let fresh = self.keys.current().filter(|known| known.fetched_at.elapsed() < STALE_AFTER);
+        if let Some(verdict) = fresh.and_then(|known| known.verify(token, &header)) {
             return verdict;
         }
         // A task, so that a caller who hangs up does not cancel the fetch for those who wait.

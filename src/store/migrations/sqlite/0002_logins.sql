@@ -2,6 +2,8 @@ CREATE TABLE logins (
     id               TEXT PRIMARY KEY,
     -- A hash of the cookie or the bearer token.
     fingerprint      TEXT NOT NULL UNIQUE,
+    -- The cookie before the last renewal. It can renew or end the login, and cannot mint.
+    superseded       TEXT,
     email            TEXT NOT NULL,
     subject          TEXT NOT NULL,
     provider_session TEXT,
@@ -10,6 +12,7 @@ CREATE TABLE logins (
     expires_at       INTEGER NOT NULL,
     ended_at         INTEGER
 ) STRICT;
+CREATE INDEX logins_by_superseded ON logins (superseded);
 CREATE INDEX logins_by_email ON logins (email);
 CREATE INDEX logins_by_subject ON logins (subject);
 CREATE INDEX logins_by_provider_session ON logins (provider_session);
@@ -23,7 +26,7 @@ CREATE TABLE sign_ins (
 
 -- Back-channel logouts, which also bar earlier tokens that have not been presented yet.
 CREATE TABLE provider_logouts (
-    -- "sid:" or "sub:", and the value.
+    -- "sid:", "sub:" or "sub-without-sid:", and the value.
     name TEXT PRIMARY KEY,
     at   INTEGER NOT NULL
 ) STRICT;
