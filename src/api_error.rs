@@ -19,6 +19,7 @@ pub enum Code {
     BadRequest,
     Unauthorized,
     Forbidden,
+    Locked,
     NoTenant,
     NotFound,
     MethodNotAllowed,
@@ -29,6 +30,8 @@ pub enum Code {
     RateLimited,
     ProviderUnavailable,
     Internal,
+    TenantsNotLoaded,
+    ClusterUnavailable,
     StoreUnavailable,
 }
 
@@ -38,7 +41,7 @@ impl Code {
         match self {
             Self::BadRequest => (StatusCode::BAD_REQUEST, Grpc::InvalidArgument),
             Self::Unauthorized => (StatusCode::UNAUTHORIZED, Grpc::Unauthenticated),
-            Self::Forbidden | Self::NoTenant => (StatusCode::FORBIDDEN, Grpc::PermissionDenied),
+            Self::Forbidden | Self::Locked | Self::NoTenant => (StatusCode::FORBIDDEN, Grpc::PermissionDenied),
             Self::NotFound => (StatusCode::NOT_FOUND, Grpc::NotFound),
             Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, Grpc::Unimplemented),
             Self::AmbiguousTenant | Self::AmbiguousSession | Self::PodNotReady => {
@@ -47,7 +50,9 @@ impl Code {
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, Grpc::OutOfRange),
             Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, Grpc::Internal),
             Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, Grpc::ResourceExhausted),
-            Self::StoreUnavailable | Self::ProviderUnavailable => (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable),
+            Self::StoreUnavailable | Self::ProviderUnavailable | Self::TenantsNotLoaded | Self::ClusterUnavailable => {
+                (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable)
+            }
         }
     }
 
@@ -73,7 +78,7 @@ impl From<StoreError> for ApiError {
 
 impl From<LoginRefusal> for ApiError {
     fn from(refusal: LoginRefusal) -> Self {
-        Code::Unauthorized.because(refusal.to_string())
+        if refusal == LoginRefusal::Locked { Code::Locked } else { Code::Unauthorized }.because(refusal.to_string())
     }
 }
 
@@ -82,6 +87,7 @@ impl From<Unresolved> for Code {
         match unresolved {
             Unresolved::NoTenant => Self::NoTenant,
             Unresolved::Ambiguous => Self::AmbiguousTenant,
+            Unresolved::NotLoaded => Self::TenantsNotLoaded,
         }
     }
 }

@@ -7,15 +7,19 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::broker::{self, Broker, Minter};
+use crate::cluster::{Cluster, Enrolments};
 use crate::config::{Config, Port};
-use crate::domain::tenant::Tenants;
+use crate::directory::Directory;
+use crate::domain::secret::Secret;
 use crate::domain::time::Time;
 use crate::keyring::Keyring;
+use crate::kill::{Killer, openclaw};
 use crate::listener::Site;
 use crate::mesh::{self, Mesh};
 use crate::operator::{self, Api};
 use crate::store::Store;
 use crate::telemetry::Metrics;
+use crate::turns::Turns;
 use crate::{health, listener, tls, upkeep};
 
 /// Serves until `shutdown`. No port is opened before the state is loaded.
@@ -27,14 +31,46 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     let keyring = Arc::new(Keyring::load(store.clone()).await?);
     let metrics = Arc::new(Metrics::new());
 
+    let directory = Directory::new(&config.tenants);
+    // Stopped when dropped.
+    let mut watches = JoinSet::new();
+    let mut cluster = None;
+    if let Some(kubernetes) = config.kubernetes {
+        let connected = Cluster::new(kubernetes).await?;
+        let enrolments = Arc::new(Enrolments::load(connected.clone(), directory.clone(), store.clone()).await?);
+        watches.spawn(connected.watch_tenants(directory.clone()));
+        cluster = Some((connected, enrolments.clone()));
+        watches.spawn(async move { enrolments.watch_pods().await });
+    }
+    store.first_device_key(Secret::random()).await?;
+    let device_key = store.device_key().await?.context("the device key was not stored")?;
+
     let minter = Arc::new(Minter {
         store: store.clone(),
         keyring: keyring.clone(),
-        tenants: Tenants::new(config.tenants),
+        directory: directory.clone(),
         ttl: config.ticket_ttl,
     });
-    let api =
-        Api { store: store.clone(), minter: minter.clone(), operators: config.operators, metrics: metrics.clone() };
+    let killer = Arc::new(Killer {
+        store: store.clone(),
+        directory: directory.clone(),
+        minter: minter.clone(),
+        openclaw: openclaw::Connector::new(
+            tls::client(&config.kill.extra_roots)?,
+            &device_key,
+            config.kill.identity.clone(),
+        )?,
+        cluster: cluster.clone(),
+        config: config.kill.clone(),
+        turns: Turns::new(1),
+    });
+    let api = Api {
+        killer: killer.clone(),
+        store: store.clone(),
+        minter: minter.clone(),
+        operators: config.operators,
+        metrics: metrics.clone(),
+    };
     let signs_in = config.broker.url.is_some();
     let redirect = config.listen.redirect.clone().zip(config.broker.url.clone().map(broker::redirect_router));
     let broker = Broker::new(config.broker, &config.listen, &config.rules.allowed_origins, minter, metrics.clone())?;
@@ -42,6 +78,9 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         store: store.clone(),
         keyring,
         credentials: config.sidecar_credentials,
+        enrolments: cluster.map(|(_, enrolments)| enrolments),
+        directory: directory.clone(),
+        service_identity: config.kill.identity,
         rules: config.rules,
         open_timeout: config.open_timeout,
         keepalive: config.keepalive,
@@ -56,7 +95,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         (config.listen.sidecars, mesh::router(mesh)),
     ];
     for (Port { name, address, tls }, router) in
-        sites.into_iter().chain(redirect).chain([(config.listen.health, health::router(metrics))])
+        sites.into_iter().chain(redirect).chain([(config.listen.health, health::router(metrics, directory))])
     {
         let site = Site {
             router,
@@ -70,7 +109,10 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         tasks.spawn(listener::serve(socket, site, config.keepalive, shutdown.clone()));
     }
 
-    shutdown.run_until_cancelled(upkeep::run(store.clone(), config.retention)).await;
+    shutdown
+        .run_until_cancelled(async { tokio::join!(upkeep::run(store.clone(), config.retention), killer.run()) })
+        .await;
+    drop(watches);
     tasks.join_all().await;
     store.close().await;
     tracing::info!("stopped; open sockets live on in their sidecars");

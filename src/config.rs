@@ -1,6 +1,7 @@
 //! The service's settings: one TOML file, with `LANEKEEPER_<SECTION>_<KEY>` variables over it.
 
 mod broker;
+mod kill;
 mod listen;
 mod operators;
 mod section;
@@ -14,10 +15,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use broker::{BrokerConfig, Limits, OidcConfig};
+pub use broker::{BrokerConfig, OidcConfig};
+pub use kill::{KillConfig, KubernetesConfig};
 pub use listen::{Listen, Port};
 pub use section::ConfigError;
 use section::{Parsed, Section};
+pub use tenants::describe_tenant;
 use tracing::Level;
 
 use crate::domain::decision::Rules;
@@ -37,6 +40,8 @@ const SECOND: Duration = Duration::from_secs(1);
 pub struct Config {
     pub listen: Listen,
     pub broker: BrokerConfig,
+    pub kill: KillConfig,
+    pub kubernetes: Option<KubernetesConfig>,
     pub store: Location,
     pub retention: Retention,
     pub ticket_ttl: Duration,
@@ -87,12 +92,21 @@ impl Config {
         let keepalive =
             root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
         let log_level = root.section("log", |log| log.optional("level", level))?.unwrap_or(Level::INFO);
-        let (tenants, sidecar_credentials) = tenants::read(&mut root, trusted_hops, broker.development.plaintext)?;
+        let defaults = tenants::TenantDefaults {
+            trusted_hops,
+            development: broker.development.plaintext,
+            encrypted_elsewhere: listen.encrypted_elsewhere,
+        };
+        let kill = kill::read(&mut root)?;
+        let kubernetes = root.section("kubernetes", |section| kill::kubernetes(section, defaults))?;
+        let (tenants, sidecar_credentials) = tenants::read(&mut root, defaults, kubernetes.as_ref())?;
         let operators = operators::read(&mut root, &sidecar_credentials)?;
         root.finish()?;
         Ok(Self {
             listen,
             broker,
+            kill,
+            kubernetes,
             store,
             retention,
             ticket_ttl,

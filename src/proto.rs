@@ -6,7 +6,7 @@ use prost_types::Timestamp;
 
 use crate::domain::audit::Event;
 use crate::domain::time::{Time, millis};
-use crate::domain::{session, sidecar};
+use crate::domain::{lock, session, sidecar};
 
 tonic::include_proto!("lanekeeper.v1");
 
@@ -85,6 +85,45 @@ impl From<(i64, Event)> for AuditEvent {
             reason: event.reason,
             address: event.address,
             detail: event.detail,
+        }
+    }
+}
+
+pub fn state_of(steps: &[lock::Step]) -> String {
+    if steps.iter().all(|step| step.outcome <= lock::Outcome::Done) { "complete" } else { "partial" }.into()
+}
+
+impl From<lock::Step> for Step {
+    fn from(step: lock::Step) -> Self {
+        Self {
+            name: step.name.as_ref().into(),
+            outcome: step.outcome.as_ref().into(),
+            detail: step.detail,
+            duration_ms: step.duration_ms,
+        }
+    }
+}
+
+impl From<lock::Lock> for Lock {
+    fn from(lock: lock::Lock) -> Self {
+        Self {
+            user: lock.user.to_string(),
+            state: match lock.next_step() {
+                _ if lock.lifted => "unlocking".into(),
+                Some(_) => "running".into(),
+                None => state_of(&lock.steps),
+            },
+            steps: lock::StepName::OF_A_KILL
+                .iter()
+                .filter_map(|name| lock.step(*name))
+                .cloned()
+                .map(Into::into)
+                .collect(),
+            by: lock.by,
+            reason: lock.reason,
+            locked_at: timestamp(lock.killed_at),
+            expires_at: lock.expires_at.and_then(timestamp),
+            pod: lock.pod_action.as_ref().into(),
         }
     }
 }

@@ -53,7 +53,8 @@ async fn demo(broker: Shared, request: Request) -> Response {
         return Redirect::temporary(url.as_str()).into_response();
     }
     let button = |user: &Email| format!(r#"<button data-user="{0}">Sign in as {0}</button>"#, escape(user.as_str()));
-    let buttons: Vec<_> = broker.minter.tenants.users().iter().take(MAX_USERS_SHOWN).map(button).collect();
+    let users = broker.minter.directory.read().users();
+    let buttons: Vec<_> = users.iter().take(MAX_USERS_SHOWN).map(button).collect();
     let body = include_str!("../../web/demo.html").replace("{users}", &buttons.join(" "));
     page("Lanekeeper demo", &body, "script-src 'self'; connect-src 'self' ws: wss:")
 }

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use super::Result;
 use crate::api_error::Code;
-use crate::domain::audit::{Action, Actor, Event};
+use crate::directory::Directory;
+use crate::domain::audit::{Action, Actor, Event, SERVICE};
 use crate::domain::login::Login;
 use crate::domain::names::Email;
-use crate::domain::tenant::{Tenant, Tenants};
+use crate::domain::refusal::Refusal;
+use crate::domain::secret::Secret;
+use crate::domain::tenant::Tenant;
 use crate::domain::ticket::Claims;
 use crate::domain::time::Time;
 use crate::keyring::Keyring;
@@ -18,7 +21,7 @@ use crate::store::Store;
 pub struct Minter {
     pub store: Store,
     pub keyring: Arc<Keyring>,
-    pub tenants: Tenants,
+    pub directory: Directory,
     pub ttl: Duration,
 }
 
@@ -26,8 +29,8 @@ impl Minter {
     /// With no `login`, an operator is minting for a backend that has a login of its own.
     pub async fn mint(&self, user: &Email, login: Option<&Login>, actor: &Actor) -> Result<MintTicketResponse> {
         let now = Time::now();
-        let tenant = match self.tenant(user, login.is_some()).await {
-            Ok(tenant) => tenant,
+        let (tenant, generation) = match self.tenant(user, login.is_some(), now).await {
+            Ok(found) => found,
             Err(error) => {
                 let reason = <&str>::from(error.code).into();
                 self.store
@@ -36,9 +39,9 @@ impl Minter {
                 return Err(error);
             }
         };
-        let claims = Claims { login: login.map(|login| login.id.clone()), ..Claims::new(&tenant, self.ttl, now) };
-        let ticket = self.keyring.keys()[0].sign(&claims)?;
-        self.store.record(actor.did(now, Action::Mint, "minted").about_ticket(&claims)).await?;
+        let claims =
+            Claims { login: login.map(|login| login.id.clone()), generation, ..Claims::new(&tenant, self.ttl, now) };
+        let ticket = self.issue(&claims, actor).await?;
         Ok(MintTicketResponse {
             gateway_url: tenant.gateway_url.to_string(),
             bootstrap_token: ticket.expose().into(),
@@ -48,15 +51,31 @@ impl Minter {
         })
     }
 
-    /// A browser cannot see why an upgrade fails, so it is told here when the pod is not there.
-    async fn tenant(&self, user: &Email, for_browser: bool) -> Result<Arc<Tenant>> {
-        let tenant = self
-            .tenants
-            .resolve(user)
-            .map_err(|unresolved| Code::from(unresolved).because(format!("{user}: {unresolved}")))?;
+    /// A ticket with which the service itself passes the tenant's sidecar, lock or no lock. No route
+    /// leads here.
+    pub async fn mint_for_service(&self, tenant: &Tenant) -> Result<Secret> {
+        let claims = Claims { for_service: true, ..Claims::new(tenant, self.ttl, Time::now()) };
+        self.issue(&claims, &Actor { name: SERVICE.into(), address: String::new() }).await
+    }
+
+    async fn issue(&self, claims: &Claims, actor: &Actor) -> Result<Secret> {
+        let ticket = self.keyring.keys()[0].sign(claims)?;
+        self.store.record(actor.did(Time::now(), Action::Mint, "minted").about_ticket(claims)).await?;
+        Ok(ticket)
+    }
+
+    /// The user's tenant, and how often the user has been killed. A browser cannot see why an upgrade
+    /// fails, so it is told here when the pod is not there.
+    async fn tenant(&self, user: &Email, for_browser: bool, now: Time) -> Result<(Arc<Tenant>, i64)> {
+        let lock = self.store.lock(user).await?;
+        if lock.as_ref().is_some_and(|lock| lock.stands(now)) {
+            return Err(Code::Locked.because(Refusal::Locked.to_string()));
+        }
+        let tenant = self.directory.read().resolve(user);
+        let tenant = tenant.map_err(|unresolved| Code::from(unresolved).because(format!("{user}: {unresolved}")))?;
         if for_browser && !self.store.has_connected_sidecar(&tenant.name).await? {
             return Err(Code::PodNotReady.because(format!("the pod of {user} is not ready; try again")));
         }
-        Ok(tenant)
+        Ok((tenant, lock.map_or(0, |lock| lock.generation)))
     }
 }

@@ -5,7 +5,6 @@ mod attempt;
 mod cookies;
 mod demo;
 mod hardening;
-mod limits;
 mod mint;
 pub mod oidc;
 mod pages;
@@ -28,6 +27,7 @@ use crate::config::{BrokerConfig, Listen};
 use crate::domain::origin::Origin;
 use crate::domain::ticket::SigningKey;
 use crate::domain::time::Time;
+use crate::rate_limit::Limit;
 use crate::store::Store;
 use crate::telemetry::Metrics;
 
@@ -41,10 +41,17 @@ pub struct Broker {
     encrypted_elsewhere: bool,
     provider: Option<Arc<oidc::Provider>>,
     cookies: cookies::Cookies,
-    limits: limits::RateLimits,
+    limits: RateLimits,
     minter: Arc<Minter>,
     store: Store,
     metrics: Arc<Metrics>,
+}
+
+struct RateLimits {
+    mint_per_user: Limit,
+    mint_per_address: Limit,
+    sign_in_per_user: Limit,
+    sign_in_per_address: Limit,
 }
 
 impl Broker {
@@ -60,7 +67,12 @@ impl Broker {
             encrypted_elsewhere: listen.encrypted_elsewhere,
             provider: oidc::Provider::new(&config)?.map(Arc::new),
             cookies: cookies::Cookies { secure: config.url.as_ref().is_none_or(|url| url.scheme() == "https") },
-            limits: limits::RateLimits::new(config.limits),
+            limits: RateLimits {
+                mint_per_user: Limit::new(config.limits.mint_per_user, "requests from this user"),
+                mint_per_address: Limit::new(config.limits.mint_per_address, "requests from this address"),
+                sign_in_per_user: Limit::new(config.limits.sign_in_per_user, "sign-ins by this user"),
+                sign_in_per_address: Limit::new(config.limits.sign_in_per_address, "sign-ins from this address"),
+            },
             store: minter.store.clone(),
             config,
             minter,

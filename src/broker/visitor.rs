@@ -8,16 +8,16 @@ use axum::extract::FromRequestParts;
 use http::HeaderMap;
 use http::request::Parts;
 
-use super::limits::network;
 use super::{Broker, Result, cookies};
 use crate::api_error::{ApiError, Code};
 use crate::domain::address::client_address;
 use crate::domain::audit::{Action, Actor, Event};
-use crate::domain::login::{self, Fingerprint, Login};
+use crate::domain::login::{self, Fingerprint, Login, LoginRefusal};
 use crate::domain::secret::bearer;
 use crate::domain::time::Time;
 use crate::extract::header_text;
 use crate::listener::Peer;
+use crate::rate_limit::network;
 use crate::store::NewLogin;
 
 /// Anyone at all.
@@ -87,8 +87,7 @@ impl Broker {
     async fn cookie_login(&self, visitor: &Visitor) -> Result<Login> {
         let fingerprint =
             self.cookie_of(visitor).ok_or_else(|| Code::Unauthorized.because("not signed in; go to /auth/login"))?;
-        let login = self.store.login(&fingerprint, Time::now()).await?;
-        login.ok_or_else(|| Code::Unauthorized.because("this login has ended; go to /auth/login"))
+        Ok(self.store.login(&fingerprint, Time::now()).await?.unwrap_or(Err(LoginRefusal::Ended))?)
     }
 
     /// Each token is a login of its own, which lasts as long as the token.
@@ -98,7 +97,7 @@ impl Broker {
         let (identity, expires_at) = provider.verify_bearer(token).await?;
         let (fingerprint, now) = (Fingerprint::of_bearer(token), Time::now());
         if let Some(login) = self.store.login(&fingerprint, now).await? {
-            return Ok(login);
+            return Ok(login?);
         }
         // Fresh tokens cost a write each, so they count before it is made.
         self.limits.mint_per_user.take(("new token", &identity.user))?;

@@ -18,6 +18,8 @@ use crate::proto::operator_service_client::OperatorServiceClient;
 use crate::{files, tls};
 
 const TOKEN_VARIABLE: &str = "LANEKEEPER_TOKEN";
+/// Longer than a kill can take. A service that has died is noticed sooner, by keepalive.
+const CALL_TIMEOUT: Duration = Duration::from_mins(5);
 const PAGE_SIZE: usize = 500;
 
 pub type Client = OperatorServiceClient<InterceptedService<Channel, Bearer>>;
@@ -59,8 +61,10 @@ impl Connection {
     pub async fn open(&self) -> anyhow::Result<Client> {
         let token = token(self.token_file.as_ref(), TOKEN_VARIABLE)?;
         // A dev's token goes only to that dev.
-        let dev =
-            dev::running().into_iter().find(|dev| self.url.is_none() || parse_url(&dev.operator).ok() == self.url);
+        let dev = dev::running()
+            .into_iter()
+            .map(|dev| dev.announcement)
+            .find(|dev| self.url.is_none() || parse_url(&dev.operator).ok() == self.url);
         match (&self.url, token, dev) {
             (Some(url), Some(token), _) => connect(endpoint(url.as_str(), self.ca_file.as_deref())?, &token).await,
             (_, token, Some(dev)) => {
@@ -73,8 +77,10 @@ impl Connection {
 }
 
 pub fn endpoint(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Endpoint> {
-    let endpoint =
-        Endpoint::from_shared(url.to_owned())?.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(90));
+    let endpoint = Endpoint::from_shared(url.to_owned())?
+        .connect_timeout(Duration::from_secs(5))
+        .timeout(CALL_TIMEOUT)
+        .http2_keep_alive_interval(Duration::from_secs(5));
     if !url.starts_with("https:") {
         return Ok(endpoint);
     }
@@ -96,14 +102,20 @@ pub async fn connect(endpoint: Endpoint, token: &Secret) -> anyhow::Result<Clien
             anyhow!(error).root_cause()
         )
     })?;
-    let mut authorization: AsciiMetadataValue =
-        format!("Bearer {}", token.expose()).parse().context("the token is not valid in a header")?;
-    authorization.set_sensitive(true);
-    Ok(OperatorServiceClient::with_interceptor(channel, Bearer(authorization)))
+    Ok(OperatorServiceClient::with_interceptor(channel, Bearer::new(token)?))
 }
 
 #[derive(Clone)]
 pub struct Bearer(AsciiMetadataValue);
+
+impl Bearer {
+    pub fn new(token: &Secret) -> anyhow::Result<Self> {
+        let mut value: AsciiMetadataValue =
+            format!("Bearer {}", token.expose()).parse().context("the token is not valid in a header")?;
+        value.set_sensitive(true);
+        Ok(Self(value))
+    }
+}
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {

@@ -65,7 +65,15 @@ async fn usable(envoy: &Path) -> anyhow::Result<bool> {
 
 /// From `envoy  version: <commit>/1.40.2/Clean/RELEASE/BoringSSL`.
 fn version(text: &str) -> Option<(u32, u32)> {
-    let mut numbers = text.split_once("version:")?.1.split('/').nth(1)?.split('.').map(|number| number.parse().ok());
+    major_and_minor(text.split_once("version:")?.1.split('/').nth(1)?)
+}
+
+pub fn is_supported(version: &str) -> bool {
+    major_and_minor(version).is_some_and(|version| version >= OLDEST)
+}
+
+fn major_and_minor(version: &str) -> Option<(u32, u32)> {
+    let mut numbers = version.split('.').map(|number| number.parse().ok());
     numbers.next()?.zip(numbers.next()?)
 }
 

@@ -4,8 +4,11 @@ mod audit;
 mod client;
 mod cut;
 mod dev;
+mod doctor;
+mod enrol;
 mod envoy;
 mod keys;
+mod kill;
 mod mint;
 mod output;
 mod serve;
@@ -31,9 +34,9 @@ struct Cli {
 const EPILOGUE: &str = "\
 Start with `lanekeeper dev`.
 
-Exit codes: 0 done, 1 failed, 2 wrong usage, 3 accepted but not confirmed yet.";
+Exit codes: 0 done, 1 failed, 2 wrong usage, 3 pending or partial.";
 
-/// The thing asked for is stored and will happen, but has not happened yet.
+/// The thing asked for is stored, but not all of it has happened.
 const PENDING: u8 = 3;
 const NO_REASON: &str = "no reason given";
 
@@ -52,12 +55,20 @@ enum Command {
     /// Close one session
     #[command(visible_alias = "drain")]
     Cut(cut::Args),
+    /// Lock a user, cut their sessions, revoke their devices and cut their pod
+    Kill(kill::KillArgs),
+    /// Lift a user's lock, and restore their pod
+    Unlock(kill::UnlockArgs),
+    /// List locked users
+    Locks(kill::LocksArgs),
     /// List sidecars
     Sidecars(sidecars::Args),
     /// Show the audit log
     Audit(audit::Args),
     /// List or rotate the keys that sign tickets
     Keys(keys::Args),
+    /// Check the settings, store, provider, RBAC rights and sidecars
+    Doctor(doctor::Args),
 }
 
 /// Runs the `lanekeeper` command with this process's arguments.
@@ -68,6 +79,10 @@ pub fn run() -> ExitCode {
         runtime.block_on(async {
             match command {
                 Command::Cut(args) => return cut::run(args).await,
+                Command::Kill(args) => return kill::kill(args).await,
+                Command::Unlock(args) => return kill::unlock(args).await,
+                Command::Doctor(args) => return doctor::run(args).await,
+                Command::Locks(args) => kill::locks(args).await,
                 Command::Dev(args) => dev::run(args).await,
                 Command::Serve(args) => serve::run(args).await,
                 Command::Sidecar(args) => sidecar::run(args).await,

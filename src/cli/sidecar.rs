@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use url::Url;
 
+use super::enrol::enrol;
 use super::{client, envoy, output};
 use crate::domain::address::is_loopback;
 use crate::domain::names::label;
@@ -31,6 +32,9 @@ pub struct Args {
     /// A file that holds the tenant's credential; or put it in LANEKEEPER_SIDECAR_CREDENTIAL
     #[arg(long, env = "LANEKEEPER_SIDECAR_CREDENTIAL_FILE", value_name = "FILE")]
     credential_file: Option<PathBuf>,
+    /// Get the credential by showing this projected service-account token
+    #[arg(long, conflicts_with_all = ["credential_file", "name"], value_name = "FILE")]
+    pod_token_file: Option<PathBuf>,
     /// Where clients connect
     #[arg(long, env = "LANEKEEPER_SIDECAR_LISTEN", value_name = "IP:PORT")]
     listen: SocketAddr,
@@ -95,7 +99,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "tickets would arrive in plaintext; pass --cert-file {advice}"
         );
     }
-    let credential = client::token(args.credential_file.as_ref(), CREDENTIAL_VARIABLE)?;
+    let credential = match &args.pod_token_file {
+        Some(token_file) => {
+            Some(enrol(client::endpoint(args.service.as_str(), Some(&args.ca_file))?, token_file).await?)
+        }
+        None => client::token(args.credential_file.as_ref(), CREDENTIAL_VARIABLE)?,
+    };
     let bootstrap = Bootstrap {
         service: HostPort::of(&args.service).context("--service names no host")?,
         credential: credential

@@ -7,12 +7,11 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::listen::Listen;
-use super::section::{Parsed, Section};
+use super::section::{Parsed, Section, word};
 use super::{Result, SECOND, tenants};
 use crate::domain::address::{check_transport, is_loopback};
 use crate::domain::login;
 use crate::domain::secret::Secret;
-use crate::{files, tls};
 
 #[derive(Clone, Debug)]
 pub struct BrokerConfig {
@@ -118,26 +117,16 @@ fn oidc(section: &mut Section, development: Development) -> Result<Option<OidcCo
     if section.is_absent() {
         return Ok(None);
     }
-    let word =
-        |text: &str| if text.is_empty() { Err("it is empty; give it a value".into()) } else { Ok(text.to_owned()) };
     let issuer = section
         .required("issuer", |text| web_url(text.trim_end_matches("/.well-known/openid-configuration"), development))?;
-    let mut client_secret = section.optional("client_secret", word)?;
-    if let Some(path) = section.file("client_secret_file")? {
-        let read = files::read_text(&path).map_err(|error| format!("cannot read {}: {error}", path.display()));
-        client_secret = Some(
-            read.and_then(|text| word(text.trim())).map_err(|problem| section.error("client_secret_file", problem))?,
-        );
-    }
-    let roots = section.file("ca_file")?.map(|path| tls::read_certificates(&path)).transpose();
     Ok(Some(OidcConfig {
         issuer,
         client_id: section.required("client_id", word)?,
-        client_secret: client_secret.map(Secret::new),
+        client_secret: section.secret("client_secret")?,
         scopes: section.list("extra_scopes", word)?,
         audience: section.optional("audience", word)?,
         allow_missing_email_verified: section.flag("allow_missing_email_verified", false)?,
-        extra_roots: roots.map_err(|problem| section.error("ca_file", problem))?.unwrap_or_default(),
+        extra_roots: section.certificates("ca_file")?,
         timeout: section.duration("timeout", 5 * SECOND, SECOND..=60 * SECOND)?,
         key_cooldown: section.duration("key_cooldown", 10 * SECOND, SECOND..=600 * SECOND)?,
     }))

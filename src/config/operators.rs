@@ -25,7 +25,7 @@ pub fn read<T>(root: &mut Section, sidecar_credentials: &Holders<T>) -> Result<H
         if operator.roles.is_empty() {
             return Err(section.missing("roles", "list at least one of \"view\", \"cut\", \"mint\" and \"admin\""));
         }
-        for token in section.tokens("token")? {
+        for token in section.tokens("token", true)? {
             let shared = operators.insert(&token, operator.clone()).is_some_and(|other| other.name != operator.name);
             if shared || sidecar_credentials.find(token.expose()).is_some() {
                 return Err(section.error("token", "another operator or a sidecar has the same one; give each its own"));

@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
+use tokio_rustls::rustls::pki_types::CertificateDer;
 use toml::{Table, Value};
 
 use super::Result;
 use crate::domain::secret::Secret;
 use crate::domain::text::printable;
 use crate::domain::time::parse_duration;
-use crate::files;
+use crate::{files, tls};
 
 /// Why a value is wrong, and what to write instead.
 pub type Parsed<T> = std::result::Result<T, String>;
@@ -60,6 +61,12 @@ impl Section {
         Ok(Self { source, prefix: String::new(), variable_prefix: None, table, known: Vec::new() })
     }
 
+    /// For keys that come from somewhere other than a file. `name` stands in messages.
+    pub fn of(name: &str, table: Table) -> Self {
+        let source = Rc::new(Source { file: name.into(), variables: RefCell::default() });
+        Self { source, prefix: String::new(), variable_prefix: None, table, known: Vec::new() }
+    }
+
     pub fn error(&self, key: &str, problem: impl Into<String>) -> ConfigError {
         let place = format!("{}: {}{}", self.source.file.display(), self.prefix, printable(key));
         ConfigError { place, problem: problem.into() }
@@ -94,6 +101,23 @@ impl Section {
 
     pub fn file(&mut self, key: &str) -> Result<Option<PathBuf>> {
         Ok(self.optional(key, |path| Ok(path.to_owned()))?.map(|path| self.path(&path)))
+    }
+
+    pub fn certificates(&mut self, key: &str) -> Result<Vec<CertificateDer<'static>>> {
+        self.file(key)?
+            .map_or(Ok(Vec::new()), |path| tls::read_certificates(&path))
+            .map_err(|problem| self.error(key, problem))
+    }
+
+    /// A secret that another program chose, from `key` or from the file that `key_file` names.
+    pub fn secret(&mut self, key: &str) -> Result<Option<Secret>> {
+        let file_key = format!("{key}_file");
+        let inline = self.optional(key, |text| word(text).map(Secret::new))?;
+        let Some(path) = self.file(&file_key)? else { return Ok(inline) };
+        let read = files::read_text(&path).map_err(|error| format!("cannot read {}: {error}", path.display()));
+        read.and_then(|text| word(text.trim()))
+            .map(|text| Some(Secret::new(text)))
+            .map_err(|problem| self.error(&file_key, problem))
     }
 
     /// Whether neither the file nor a variable sets anything here.
@@ -142,13 +166,13 @@ impl Section {
 
     /// Tokens from `key`, or one a line from the file that `key_file` names. Several can be valid at
     /// once, so that one can be replaced without a gap.
-    pub fn tokens(&mut self, key: &str) -> Result<Vec<Secret>> {
+    pub fn tokens(&mut self, key: &str, required: bool) -> Result<Vec<Secret>> {
         let file_key = format!("{key}_file");
         let mut tokens = self.list(key, Secret::parse_token)?;
         if let Some(path) = self.file(&file_key)? {
             tokens.extend(files::read_tokens(&path).map_err(|problem| self.error(&file_key, problem))?);
         }
-        if tokens.is_empty() {
+        if required && tokens.is_empty() {
             let problem = format!("set it, or {file_key}; make a value with `openssl rand -hex 32`");
             return Err(self.misspelt(&file_key).unwrap_or(self.missing(key, &problem)));
         }
@@ -208,6 +232,10 @@ impl Section {
         let mut set = variables.iter().filter(|(_, value)| !value.trim().is_empty()).map(|(name, _)| name);
         set.find(|name| name.strip_prefix(prefix).is_some_and(|key| !service_link(key))).cloned()
     }
+}
+
+pub fn word(text: &str) -> Parsed<String> {
+    if text.is_empty() { Err("it is empty; give it a value".into()) } else { Ok(text.to_owned()) }
 }
 
 pub fn text(value: Value) -> Parsed<String> {

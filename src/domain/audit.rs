@@ -2,6 +2,7 @@
 
 use strum::{AsRefStr, EnumString, VariantNames};
 
+use super::lock::{Lock, Step};
 use super::login::Login;
 use super::names::{Email, SessionId, TenantName};
 use super::refusal::Refusal;
@@ -27,6 +28,10 @@ pub enum Action {
     Logout,
     /// Of the signing keys.
     Rotate,
+    Kill,
+    Unlock,
+    /// Of a pod's sidecar.
+    Enrol,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,14 +100,26 @@ impl Event {
         Self { address: client.address.clone(), detail: client.user_agent.clone(), ..self }
     }
 
-    pub fn admission(session: &Session) -> Self {
-        Self::new(session.admitted_at, Action::Admit, "admitted", session.user.as_str())
+    /// The outcome of one step of a kill or, once the lock is lifted, of undoing it.
+    pub fn step(lock: &Lock, step: &Step, at: Time) -> Self {
+        let (action, actor, reason) =
+            if lock.lifted { (Action::Unlock, SERVICE, "") } else { (Action::Kill, &*lock.by, &*lock.reason) };
+        let event = Self::new(at, action, &format!("{}_{}", step.name.as_ref(), step.outcome.as_ref()), actor);
+        Self { user: Some(lock.user.clone()), reason: reason.into(), detail: step.detail.clone(), ..event }
+    }
+
+    pub fn lock_expired(lock: &Lock, at: Time) -> Self {
+        Self { user: Some(lock.user.clone()), ..Self::new(at, Action::Unlock, "expired", SERVICE) }
+    }
+
+    pub fn admission(session: &Session, claims: &Claims) -> Self {
+        Self::new(session.admitted_at, Action::Admit, "admitted", holder(claims))
             .about_session(session)
             .by_client(&session.client)
     }
 
     pub fn refusal(at: Time, refusal: Refusal, claims: &Claims, client: &Client) -> Self {
-        let event = Self::new(at, Action::Refuse, "refused", claims.user.as_str());
+        let event = Self::new(at, Action::Refuse, "refused", holder(claims));
         Self { reason: refusal.code().into(), ..event.about_ticket(claims).by_client(client) }
     }
 
@@ -115,4 +132,8 @@ impl Event {
         };
         Some(Self { reason, ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session) })
     }
+}
+
+fn holder(claims: &Claims) -> &str {
+    if claims.for_service { SERVICE } else { claims.user.as_str() }
 }

@@ -13,6 +13,9 @@ use super::tenant::Tenant;
 use super::ticket::{self, Claims, SigningKey};
 use super::time::Time;
 
+/// Longer than the longest `kill.gateway_timeout`.
+const SERVICE_MAX_AGE: Duration = Duration::from_mins(3);
+
 #[derive(Clone, Debug)]
 pub struct Rules {
     pub allowed_origins: Vec<Origin>,
@@ -33,12 +36,15 @@ pub struct Permit {
 pub struct Denial {
     pub refusal: Refusal,
     /// Present when the ticket is really ours. Other denials are anonymous, and only counted.
-    pub claims: Option<Claims>,
+    pub claims: Option<Box<Claims>>,
 }
 
 /// What the store knows when a permit is presented.
 #[derive(Clone, Copy, Debug)]
 pub struct Standing {
+    pub locked: bool,
+    /// How often the user has been killed.
+    pub generation: i64,
     pub ticket_spent: bool,
     /// When the ticket's login expires, unless it has been ended.
     pub login_until: Option<Time>,
@@ -74,13 +80,17 @@ pub fn decide(
     };
     match judge() {
         Ok(claims) => Ok(Permit {
-            claims,
             client: request.client(tenant.trusted_hops),
             // Up to a tenth less, so that sockets opened together do not all reconnect together.
-            max_age: rules.max_age.mul_f64(1.0 - fastrand::f64() / 10.0),
+            max_age: if claims.for_service {
+                SERVICE_MAX_AGE
+            } else {
+                rules.max_age.mul_f64(1.0 - fastrand::f64() / 10.0)
+            },
+            claims,
             max_per_user: rules.max_per_user,
         }),
-        Err(refusal) => Err(Denial { refusal, claims: verified.ok() }),
+        Err(refusal) => Err(Denial { refusal, claims: verified.ok().map(Box::new) }),
     }
 }
 
@@ -90,6 +100,13 @@ impl Permit {
     }
 
     pub fn admit(&self, sidecar: &SidecarId, standing: Standing, now: Time) -> Result<Session, Refusal> {
+        let for_user = !self.claims.for_service;
+        if for_user && standing.locked {
+            return Err(Refusal::Locked);
+        }
+        if for_user && self.claims.generation < standing.generation {
+            return Err(Refusal::TicketRevoked);
+        }
         if standing.ticket_spent {
             return Err(Refusal::TicketReplayed);
         }
@@ -97,7 +114,7 @@ impl Permit {
         if self.claims.login.is_some() {
             expires_at = expires_at.min(standing.login_until.filter(|until| *until > now).ok_or(Refusal::LoginEnded)?);
         }
-        if standing.live_sessions >= self.max_per_user {
+        if for_user && standing.live_sessions >= self.max_per_user {
             return Err(Refusal::SessionLimit);
         }
         Ok(Session {
@@ -134,7 +151,7 @@ mod tests {
             let request = upgrade(&[("authorization", &bearer), ("origin", "null")]);
             decide(&request, &alice, &keys, &rules(), NOW).unwrap_err()
         };
-        assert_eq!(deny(&keys[0]).claims.as_ref(), Some(&claims));
+        assert_eq!(deny(&keys[0]).claims.as_deref(), Some(&claims));
         assert_eq!(deny(&key()).claims, None);
     }
 

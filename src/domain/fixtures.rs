@@ -6,6 +6,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::decision::{Permit, Rules, decide};
 use super::handshake::Handshake;
+use super::lock::{Lock, PodAction};
 use super::tenant::Tenant;
 use super::ticket::{Claims, SigningKey, StoredKey};
 use super::time::Time;
@@ -30,6 +31,9 @@ pub fn tenant(name: &str) -> Tenant {
         headers: Vec::new(),
         health_paths: Vec::new(),
         trusted_hops: 0,
+        openclaw: None,
+        pods: None,
+        source: None,
     }
 }
 
@@ -53,4 +57,19 @@ pub fn permit(tenant: &Tenant, rules: &Rules, now: Time) -> Permit {
     let ticket = key.sign(&Claims::new(tenant, Duration::from_mins(1), now)).unwrap();
     let request = upgrade(&[("authorization", &format!("Bearer {}", ticket.expose()))]);
     decide(&request, tenant, &[key], rules, now).unwrap()
+}
+
+pub fn lock() -> Lock {
+    Lock {
+        user: tenant("alice").email,
+        generation: 1,
+        killed_at: NOW,
+        lifted: false,
+        expires_at: None,
+        by: "kim".into(),
+        reason: "test".into(),
+        pod_action: PodAction::None,
+        steps: Vec::new(),
+        holds: Vec::new(),
+    }
 }

@@ -1,6 +1,7 @@
 //! How an admitted request is rewritten before the application sees it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -10,6 +11,8 @@ use super::secret::random;
 use super::tenant::Tenant;
 
 const IDENTITY_HEADER: &str = "x-forwarded-user";
+/// OpenClaw refuses a proxied client whose address is loopback. This one is reserved for documentation.
+const NOT_LOOPBACK: &str = "192.0.2.1";
 
 /// Headers that carry a credential, or that servers trust for identity, address or routing.
 const UNTRUSTED: &[&str] = &[
@@ -55,12 +58,15 @@ pub struct Rewrite {
     pub remove: BTreeSet<String>,
 }
 
-pub fn rewrite(request: &Handshake, tenant: &Tenant, client_address: &str) -> Rewrite {
+/// `service_identity` is given for the service's own connection, in place of the user's.
+pub fn rewrite(request: &Handshake, tenant: &Tenant, client_address: &str, service_identity: Option<&str>) -> Rewrite {
     let mut set = BTreeMap::new();
     let mut put = |name: &str, value: &str| set.insert(name.to_owned(), value.to_owned());
-    put(IDENTITY_HEADER, tenant.email.as_str());
+    put(IDENTITY_HEADER, service_identity.unwrap_or(tenant.email.as_str()));
     put("x-forwarded-proto", if tenant.gateway_url.scheme() == "wss" { "https" } else { "http" });
-    if !client_address.is_empty() {
+    if tenant.is_trusted_proxy_openclaw() && client_address.parse().is_ok_and(|address: IpAddr| address.is_loopback()) {
+        put("x-forwarded-for", NOT_LOOPBACK);
+    } else if !client_address.is_empty() {
         put("x-forwarded-for", client_address);
     }
     // A header that the client lists here would be dropped by the next proxy, ours included.
@@ -76,7 +82,10 @@ pub fn rewrite(request: &Handshake, tenant: &Tenant, client_address: &str) -> Re
     if let Some(path) = &tenant.upstream_path {
         put(":path", path);
     }
-    for (name, value) in &tenant.headers {
+    // A cap on the user's scopes would leave the service with none.
+    for (name, value) in
+        tenant.headers.iter().filter(|(name, _)| service_identity.is_none() || name != "x-openclaw-scopes")
+    {
         put(name, value.expose());
     }
 

@@ -61,4 +61,6 @@ pub enum LoginRefusal {
     Replayed,
     #[error("this login has ended")]
     Ended,
+    #[error("this user is locked")]
+    Locked,
 }

@@ -9,6 +9,7 @@ pub mod decision;
 pub mod forward;
 pub mod handshake;
 pub mod lane;
+pub mod lock;
 pub mod login;
 pub mod names;
 pub mod operator;

@@ -30,6 +30,10 @@ pub enum Refusal {
     TicketReplayed,
     #[error("the login that this ticket was minted for has ended")]
     LoginEnded,
+    #[error("this user is locked")]
+    Locked,
+    #[error("the ticket is from before its user was locked; get a new one")]
+    TicketRevoked,
     #[error("a ticket must not be put in the URL")]
     TicketInUrl,
     #[error("the ticket is for another tenant")]
@@ -58,8 +62,9 @@ impl Refusal {
             | Self::TicketExpired
             | Self::TicketNotYetValid
             | Self::TicketReplayed
+            | Self::TicketRevoked
             | Self::LoginEnded => 401,
-            Self::NotWebsocket | Self::OriginNotAllowed | Self::TicketInUrl | Self::WrongTenant => 403,
+            Self::NotWebsocket | Self::Locked | Self::OriginNotAllowed | Self::TicketInUrl | Self::WrongTenant => 403,
             Self::SessionLimit => 429,
             Self::NoLane | Self::StoreUnavailable => 503,
         }

@@ -85,6 +85,8 @@ pub enum Cause {
     /// No 101: the application refused or stalled, or the client left first.
     NotOpened,
     SidecarRestarted,
+    /// The API server says that the sidecar's pod no longer exists.
+    PodGone,
     /// Its end was never reported; the lane is gone and the heartbeats have stopped.
     Lost,
 }
@@ -213,7 +215,14 @@ mod tests {
     const TRAFFIC: Traffic = Traffic { bytes_in: 7, bytes_out: 9 };
 
     fn session() -> Session {
-        let standing = Standing { ticket_spent: false, login_until: None, live_sessions: 0, spare: Some(Lane(1)) };
+        let standing = Standing {
+            locked: false,
+            generation: 0,
+            ticket_spent: false,
+            login_until: None,
+            live_sessions: 0,
+            spare: Some(Lane(1)),
+        };
         permit(&tenant("alice"), &rules(), NOW).admit(&"alice/pod".parse().unwrap(), standing, NOW).unwrap()
     }
 

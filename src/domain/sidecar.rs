@@ -35,6 +35,18 @@ pub struct Sidecar {
     pub rejection: Option<String>,
 }
 
+/// A credential that was issued to a pod, and lasts as long as the pod.
+#[derive(Clone, Debug)]
+pub struct Enrolment {
+    pub pod_uid: String,
+    /// The credential's SHA-256.
+    pub fingerprint: String,
+    pub namespace: String,
+    pub pod: String,
+    pub tenant: TenantName,
+    pub sidecar: SidecarId,
+}
+
 impl Sidecar {
     pub fn spare_lanes(&self) -> i64 {
         (self.ready_until.0 - self.next_lane.0).max(0)

@@ -1,14 +1,16 @@
 //! Tenants: one user's pod, and how requests reach the application in it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::Hash;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::names::{Email, TenantName};
 use super::secret::Secret;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
     pub name: TenantName,
     pub email: Email,
@@ -21,40 +23,144 @@ pub struct Tenant {
     pub health_paths: Vec<String>,
     /// How many proxies in front of the sidecar append to `x-forwarded-for`.
     pub trusted_hops: usize,
+    /// `None` for any other application.
+    pub openclaw: Option<OpenClaw>,
+    pub pods: Option<Pods>,
+    /// `None` for a tenant from the settings.
+    pub source: Option<Source>,
+}
+
+/// How a kill reaches a tenant's OpenClaw gateway.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OpenClaw {
+    pub url: Url,
+    /// The shared token of a token-mode gateway, which is reached directly. `None` for a
+    /// trusted-proxy gateway, which is reached through its sidecar.
+    pub token: Option<Secret>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pods {
+    pub namespace: String,
+    /// Never empty, which would select the whole namespace.
+    pub labels: BTreeMap<String, String>,
+}
+
+impl Pods {
+    pub fn selects(&self, labels: &BTreeMap<String, String>) -> bool {
+        !self.labels.is_empty() && self.labels.iter().all(|(key, value)| labels.get(key) == Some(value))
+    }
+}
+
+/// The Kubernetes object that describes a tenant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub kind: SourceKind,
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SourceKind {
+    Service,
+    OpenCrane,
+}
+
+impl Tenant {
+    pub fn is_trusted_proxy_openclaw(&self) -> bool {
+        self.openclaw.as_ref().is_some_and(|openclaw| openclaw.token.is_none())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unresolved {
-    #[error("no tenant has this email address")]
+    #[error("no tenant matches")]
     NoTenant,
-    #[error("more than one tenant has this email address")]
+    #[error("more than one tenant matches, or shares its name or email address")]
     Ambiguous,
+    #[error("the tenants have not been loaded from Kubernetes yet")]
+    NotLoaded,
 }
+
+type Index<K> = HashMap<K, Vec<Arc<Tenant>>>;
 
 #[derive(Debug, Default)]
 pub struct Tenants {
-    by_email: HashMap<Email, Vec<Arc<Tenant>>>,
+    by_email: Index<Email>,
+    by_name: Index<TenantName>,
+    by_namespace: Index<String>,
+    /// Watches that have yet to deliver their first full list.
+    pub sources_loading: usize,
+}
+
+fn take_out<K: Eq + Hash>(index: &mut Index<K>, key: &K, tenant: &Arc<Tenant>) {
+    let Some(tenants) = index.get_mut(key) else { return };
+    tenants.retain(|other| !Arc::ptr_eq(other, tenant));
+    if tenants.is_empty() {
+        index.remove(key);
+    }
 }
 
 impl Tenants {
-    pub fn new(tenants: impl IntoIterator<Item = Arc<Tenant>>) -> Self {
-        let mut by_email: HashMap<_, Vec<_>> = HashMap::new();
-        for tenant in tenants {
-            by_email.entry(tenant.email.clone()).or_default().push(tenant);
+    pub fn insert(&mut self, tenant: &Arc<Tenant>) {
+        self.by_email.entry(tenant.email.clone()).or_default().push(tenant.clone());
+        self.by_name.entry(tenant.name.clone()).or_default().push(tenant.clone());
+        if let Some(pods) = &tenant.pods {
+            self.by_namespace.entry(pods.namespace.clone()).or_default().push(tenant.clone());
         }
-        Self { by_email }
     }
 
-    pub fn users(&self) -> std::collections::BTreeSet<Email> {
+    pub fn remove(&mut self, tenant: &Arc<Tenant>) {
+        take_out(&mut self.by_email, &tenant.email, tenant);
+        take_out(&mut self.by_name, &tenant.name, tenant);
+        if let Some(pods) = &tenant.pods {
+            take_out(&mut self.by_namespace, &pods.namespace, tenant);
+        }
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.sources_loading == 0
+    }
+
+    pub fn users(&self) -> BTreeSet<Email> {
         self.by_email.keys().cloned().collect()
     }
 
-    /// Exactly one or none: a guess could open someone else's pod.
+    /// All that are known so far, for a kill, which must not stop at a doubt.
+    pub fn all_of(&self, email: &Email) -> &[Arc<Tenant>] {
+        self.by_email.get(email).map_or(&[], Vec::as_slice)
+    }
+
+    /// The tenant to mint for.
     pub fn resolve(&self, email: &Email) -> Result<Arc<Tenant>, Unresolved> {
-        match self.by_email.get(email).map(Vec::as_slice) {
-            Some([tenant]) => Ok(tenant.clone()),
-            Some([_, _, ..]) => Err(Unresolved::Ambiguous),
-            _ => Err(Unresolved::NoTenant),
+        self.named(&self.only(self.all_of(email))?.name)
+    }
+
+    pub fn named(&self, name: &TenantName) -> Result<Arc<Tenant>, Unresolved> {
+        self.only(self.by_name.get(name).into_iter().flatten())
+    }
+
+    /// Looks within one namespace, so that a namesake elsewhere cannot lock a sidecar out.
+    pub fn named_in(&self, namespace: &str, name: &TenantName) -> Result<Arc<Tenant>, Unresolved> {
+        let there = |tenant: &&Arc<Tenant>| tenant.pods.as_ref().is_some_and(|pods| pods.namespace == namespace);
+        self.only(self.by_name.get(name).into_iter().flatten().filter(there))
+    }
+
+    pub fn of_pod(&self, namespace: &str, labels: &BTreeMap<String, String>) -> Result<Arc<Tenant>, Unresolved> {
+        let selects = |tenant: &&Arc<Tenant>| tenant.pods.as_ref().is_some_and(|pods| pods.selects(labels));
+        self.only(self.by_namespace.get(namespace).into_iter().flatten().filter(selects))
+    }
+
+    /// Exactly one or none: a guess could open someone else's pod. Until everything is loaded, a
+    /// second one may still come.
+    fn only<'a>(&self, matches: impl IntoIterator<Item = &'a Arc<Tenant>>) -> Result<Arc<Tenant>, Unresolved> {
+        let mut matches = matches.into_iter();
+        match (matches.next(), matches.next()) {
+            _ if !self.is_loaded() => Err(Unresolved::NotLoaded),
+            (Some(tenant), None) => Ok(tenant.clone()),
+            (Some(_), Some(_)) => Err(Unresolved::Ambiguous),
+            (None, _) => Err(Unresolved::NoTenant),
         }
     }
 }

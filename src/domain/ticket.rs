@@ -33,6 +33,12 @@ pub struct Claims {
     /// Absent when an operator minted it.
     #[serde(rename = "sid", default, skip_serializing_if = "Option::is_none")]
     pub login: Option<LoginId>,
+    /// How often the user had been killed. Seconds would be too coarse to tell before from after.
+    #[serde(rename = "gen", default)]
+    pub generation: i64,
+    /// For the service's own connection during a kill.
+    #[serde(rename = "svc", default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_service: bool,
     pub iat: i64,
     pub exp: i64,
 }
@@ -44,6 +50,8 @@ impl Claims {
             user: tenant.email.clone(),
             tenant: tenant.name.clone(),
             login: None,
+            generation: 0,
+            for_service: false,
             iat: now.seconds(),
             exp: (now + ttl).seconds(),
         }

@@ -1,5 +1,147 @@
-//! Ending things: one session, or one login.
+//! Ending things: one session, one login, or everything that a user has.
+//!
+//! A kill's first commit locks the user and orders every cut. What remains is whatever the stored
+//! [`Lock`] says is not done, so the same code carries out a new kill, finishes one after a crash,
+//! and undoes one after an unlock or an expiry.
 
 mod cut;
+mod gateway;
+pub mod openclaw;
+mod pod;
+mod report;
+mod settle;
+
+use std::sync::Arc;
+use std::time::Duration;
 
 pub use cut::{CutOrder, confirmed, cut_session};
+use tokio::time::Instant;
+
+use crate::api_error::{ApiError, Code};
+use crate::broker::Minter;
+use crate::cluster::{Cluster, Enrolments};
+use crate::config::KillConfig;
+use crate::directory::Directory;
+use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::lock::{Lock, Outcome, PodAction, Step, StepName};
+use crate::domain::names::Email;
+use crate::domain::session::Session;
+use crate::domain::tenant::Unresolved;
+use crate::domain::time::{Time, millis};
+use crate::store::{PageRequest, SessionFilter, Store};
+use crate::turns::Turns;
+
+type Result<T> = std::result::Result<T, ApiError>;
+
+/// More than `sessions.max_per_user` can be.
+const ALL_SESSIONS: usize = 100_000;
+
+pub struct Killer {
+    pub store: Store,
+    pub directory: Directory,
+    pub minter: Arc<Minter>,
+    pub openclaw: openclaw::Connector,
+    pub cluster: Option<(Cluster, Arc<Enrolments>)>,
+    pub config: KillConfig,
+    /// One at a time acts for a user, so that an unlock and a kill do not undo each other's work.
+    pub turns: Turns<Email>,
+}
+
+pub struct KillOrder {
+    pub actor: Actor,
+    pub reason: String,
+    pub lock_for: Option<Duration>,
+    pub pod_action: Option<PodAction>,
+}
+
+impl Killer {
+    /// The user whom an email address or a tenant's name stands for.
+    pub async fn target(&self, text: &str) -> Result<Email> {
+        if !text.contains('@') {
+            let name =
+                text.parse().map_err(|_| Code::BadRequest.because("give an email address or a tenant's name"))?;
+            let tenant = self.directory.read().named(&name);
+            return tenant.map(|tenant| tenant.email.clone()).map_err(|unresolved| {
+                let code = if unresolved == Unresolved::NoTenant { Code::NotFound } else { unresolved.into() };
+                code.because(format!("{name}: {unresolved}; nothing was done. Give the user's email address"))
+            });
+        }
+        let user: Email = text.parse().map_err(|problem: String| Code::BadRequest.because(problem))?;
+        // In doubt the lock is set: the tenant may not be loaded, or be gone while its sockets are not.
+        let plausible = {
+            let tenants = self.directory.read();
+            !tenants.is_loaded() || !tenants.all_of(&user).is_empty()
+        };
+        if plausible || self.store.lock(&user).await?.is_some() || !self.sessions(&user).await?.is_empty() {
+            return Ok(user);
+        }
+        Err(Code::NotFound
+            .because(format!("no tenant, session or lock has the email address {user}; nothing was done")))
+    }
+
+    async fn sessions(&self, user: &Email) -> Result<Vec<Session>> {
+        let filter = SessionFilter { user: Some(user.clone()), ..Default::default() };
+        Ok(self.store.sessions(filter, PageRequest { size: ALL_SESSIONS, after: None }).await?.items)
+    }
+
+    fn lock_for(&self, user: Email, order: &KillOrder) -> Lock {
+        let now = Time::now();
+        Lock {
+            user,
+            generation: 1,
+            killed_at: now,
+            lifted: false,
+            expires_at: order.lock_for.map(|duration| now + duration),
+            by: order.actor.name.clone(),
+            reason: order.reason.clone(),
+            pod_action: order.pod_action.unwrap_or(self.config.pod_action),
+            steps: Vec::new(),
+            holds: Vec::new(),
+        }
+    }
+
+    pub async fn kill(self: &Arc<Self>, user: Email, order: KillOrder) -> Result<Lock> {
+        let (started, lock) = (Instant::now(), self.lock_for(user.clone(), &order));
+        let event = Event {
+            user: Some(user.clone()),
+            reason: order.reason,
+            ..order.actor.did(lock.killed_at, Action::Kill, "locked")
+        };
+        let (lock, sessions) = self.store.set_lock(lock, event).await?;
+        let detail = format!("locked {}; logins ended; sessions to cut: {sessions}", report::until(&lock));
+        let step = Step { duration_ms: millis(started.elapsed()), ..Step::new(StepName::Lock, Outcome::Done, detail) };
+        self.save_step(&lock, step).await?;
+        Ok(self.settle(user).await?.0)
+    }
+
+    /// Reads what a kill would act on, and changes nothing.
+    pub async fn plan(&self, user: Email, order: KillOrder) -> Result<Lock> {
+        let mut lock =
+            self.store.lock(&user).await?.into_iter().fold(self.lock_for(user.clone(), &order), Lock::following);
+        let sessions = format!("sessions to cut: {}", self.sessions(&user).await?.len());
+        lock.steps.push(Step::new(StepName::Lock, Outcome::Planned, format!("would lock {}", report::until(&lock))));
+        lock.steps.push(Step::new(StepName::Sessions, Outcome::Planned, sessions));
+        while let Some(name) = lock.next_step() {
+            lock.steps.push(self.run_step(&lock, name, true).await);
+        }
+        Ok(lock)
+    }
+
+    /// Returns whether a lock stood, and what became of its holds.
+    pub async fn unlock(self: &Arc<Self>, user: Email, actor: Actor, reason: String) -> Result<(bool, Vec<Step>)> {
+        let (started, now) = (Instant::now(), Time::now());
+        let Some(lock) = self.store.lock(&user).await?.filter(|lock| !lock.lifted || !lock.is_settled()) else {
+            return Ok((false, vec![Step::new(StepName::Lock, Outcome::Skipped, "the user was not locked")]));
+        };
+        // Providers count in seconds, and a token from the second of the kill counts as before it.
+        tokio::time::sleep(Time::from_seconds(lock.killed_at.seconds() + 1).since(now).min(Duration::from_secs(1)))
+            .await;
+        let event = Event { user: Some(user.clone()), reason, ..actor.did(Time::now(), Action::Unlock, "unlocked") };
+        self.store.change_lock(&user, |lock| (!std::mem::replace(&mut lock.lifted, true)).then_some(event)).await?;
+        let detail = "unlocked; logins, tickets and devices from before the kill stay dead";
+        let step = Step { duration_ms: millis(started.elapsed()), ..Step::new(StepName::Lock, Outcome::Done, detail) };
+        let undone =
+            self.settle(user).await?.1.unwrap_or(Step::new(StepName::Pod, Outcome::Skipped, "nothing is left to undo"));
+        Ok((lock.stands(now), vec![step, undone]))
+    }
+}

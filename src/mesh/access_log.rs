@@ -17,13 +17,13 @@ use tonic::{Response, Status, Streaming};
 
 use super::check::SESSION_KEY;
 use super::resources::LANE_KEY;
-use super::turns::Turns;
 use super::{Caller, Mesh, RETRY_EVERY};
 use crate::domain::lane::Lane;
 use crate::domain::names::TenantName;
 use crate::domain::session::{Report, Traffic};
 use crate::domain::time::{Time, from_millis};
 use crate::store::{Entry, Subject};
+use crate::turns::Turns;
 
 /// Entries that share one write, so that a busy sidecar is not held to one entry per commit.
 const BATCH: usize = 256;

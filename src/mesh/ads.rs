@@ -11,7 +11,7 @@ use envoy_types::pb::envoy::service::discovery::v3::{
 };
 use envoy_types::pb::google::rpc;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -26,6 +26,8 @@ use crate::store::StreamId;
 
 /// How long the lanes of ended sessions are left, so that many go in one update.
 const TIDY_AFTER: Duration = Duration::from_secs(1);
+/// How often a stream's credential and tenant are looked at again.
+const RECHECK_EVERY: Duration = Duration::from_secs(3);
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Ads(pub Arc<Mesh>);
@@ -118,6 +120,9 @@ impl<R: Dialect> Stream<R> {
         feed.ask(first);
         let mut tidy_at = None;
         let mut tidied = false;
+        let mut recheck = interval(RECHECK_EVERY);
+        recheck.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut outdated = false;
         loop {
             for (kind, update) in feed.updates() {
                 if self.replies.send(Ok(R::respond(kind, update))).await.is_err() {
@@ -138,6 +143,12 @@ impl<R: Dialect> Stream<R> {
                 () = sleep_until(tidy_at.unwrap_or_else(Instant::now)), if tidy_at.is_some() => {
                     feed.tidy().await?;
                     (tidy_at, tidied) = (None, true);
+                }
+                // The stream lasts one tick more, in which the sessions of a deleted pod lose their lanes.
+                _ = recheck.tick() => {
+                    if std::mem::replace(&mut outdated, !self.caller.is_current(&self.mesh)) && outdated {
+                        return Ok(());
+                    }
                 }
                 () = self.replies.closed() => return Ok(()),
             }

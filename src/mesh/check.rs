@@ -17,7 +17,6 @@ use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
 
 use super::resources::{BANK_HEADER, LANE_KEY, bank_name};
-use super::turns::Turns;
 use super::{Caller, Mesh};
 use crate::domain::audit::Event;
 use crate::domain::decision::{Denial, Permit, decide};
@@ -29,6 +28,7 @@ use crate::domain::session::Session;
 use crate::domain::tenant::Tenant;
 use crate::domain::time::Time;
 use crate::store::Topic;
+use crate::turns::Turns;
 
 /// How long a Check waits for a spare lane. The bootstrap gives the whole call 10 s.
 const LANE_WAIT: Duration = Duration::from_secs(5);
@@ -55,10 +55,11 @@ impl Authorization for Checker {
         tokio::spawn(async move {
             let (mesh, handshake) = (&this.mesh, handshake(request.into_inner()));
             match this.judge(&handshake, &caller, || reply.is_closed()).await {
-                Ok(session) => {
+                Ok((session, for_service)) => {
+                    let identity = for_service.then_some(mesh.service_identity.as_str());
                     tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
                     mesh.metrics.decision("ADMITTED");
-                    if reply.send(admitted(&handshake, &caller.tenant, &session)).is_err() {
+                    if reply.send(admitted(&handshake, &caller.tenant, &session, identity)).is_err() {
                         mesh.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
                     }
                 }
@@ -78,15 +79,19 @@ impl Checker {
         Self { mesh, turns: Arc::new(Turns::new(TRYING_AT_ONCE)) }
     }
 
+    /// The session, and whether it is the service's own.
     async fn judge(
         &self,
         handshake: &Handshake,
         caller: &Caller,
         given_up: impl Fn() -> bool,
-    ) -> Result<Session, Denial> {
+    ) -> Result<(Session, bool), Denial> {
         let permit = decide(handshake, &caller.tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
-        let claims = Some(permit.claims().clone());
-        self.admit(permit, &caller.id, given_up).await.map_err(|refusal| Denial { refusal, claims })
+        let (claims, for_service) = (Some(permit.claims().clone().into()), permit.claims().for_service);
+        self.admit(permit, &caller.id, given_up)
+            .await
+            .map(|session| (session, for_service))
+            .map_err(|refusal| Denial { refusal, claims })
     }
 
     async fn admit(
@@ -149,8 +154,13 @@ fn overwrite(key: impl Into<String>, value: impl Into<String>) -> HeaderValueOpt
     header(key, value, HeaderAppendAction::OverwriteIfExistsOrAdd)
 }
 
-fn admitted(handshake: &Handshake, tenant: &Tenant, session: &Session) -> CheckResponse {
-    let Rewrite { mut set, mut remove } = rewrite(handshake, tenant, &session.client.address);
+fn admitted(
+    handshake: &Handshake,
+    tenant: &Tenant,
+    session: &Session,
+    service_identity: Option<&str>,
+) -> CheckResponse {
+    let Rewrite { mut set, mut remove } = rewrite(handshake, tenant, &session.client.address, service_identity);
     // Zero would mean no limit.
     let max_age = session.expires_at.since(Time::now()).as_millis().max(1).to_string();
     for (name, value) in [(BANK_HEADER, bank_name(session.lane.bank())), (MAX_AGE_HEADER, max_age)] {

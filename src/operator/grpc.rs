@@ -15,6 +15,8 @@ pub async fn router(api: Arc<Api>) -> anyhow::Result<axum::Router> {
     reporter.set_serving::<OperatorServiceServer<Grpc>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
+            .with_service_name("lanekeeper.v1.OperatorService")
+            .with_service_name("grpc.health.v1.Health")
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
@@ -49,4 +51,7 @@ forward! {
     list_audit_events(ListAuditEventsRequest) -> ListAuditEventsResponse;
     list_keys(ListKeysRequest) -> ListKeysResponse;
     rotate_keys(RotateKeysRequest) -> RotateKeysResponse;
+    kill_user(KillUserRequest) -> KillUserResponse;
+    unlock_user(UnlockUserRequest) -> UnlockUserResponse;
+    list_locks(ListLocksRequest) -> ListLocksResponse;
 }

@@ -10,7 +10,7 @@ use http::request::Parts;
 use super::{Api, Caller, Result};
 use crate::api_error::{ApiError, with_json_errors};
 use crate::extract::{Body, Query, Segment};
-use crate::proto::CutSessionRequest;
+use crate::proto::{CutSessionRequest, KillUserRequest, UnlockUserRequest};
 
 type Shared = State<Arc<Api>>;
 
@@ -31,6 +31,9 @@ pub fn router(api: Arc<Api>) -> Router {
         .route("/v1/tickets", post(call!(mint_ticket, Body)))
         .route("/v1/sessions", get(call!(list_sessions, Query)))
         .route("/v1/sessions/{id}/cut", post(call!(cut_session, CutSessionRequest.id)))
+        .route("/v1/users/{user}/kill", post(call!(kill_user, KillUserRequest.user)))
+        .route("/v1/users/{user}/unlock", post(call!(unlock_user, UnlockUserRequest.user)))
+        .route("/v1/locks", get(call!(list_locks, Query)))
         .route("/v1/sidecars", get(call!(list_sidecars, Query)))
         .route("/v1/audit", get(call!(list_audit_events, Query)))
         .route("/v1/keys", get(call!(list_keys, Query)))

@@ -4,6 +4,7 @@ mod cut;
 mod grpc;
 mod json;
 mod keys;
+mod kill;
 mod lists;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crate::domain::secret::{Holders, bearer};
 use crate::domain::time::Time;
 use crate::extract::header_text;
 use crate::input;
+use crate::kill::Killer;
 use crate::listener::Peer;
 use crate::proto::{MintTicketRequest, MintTicketResponse};
 use crate::store::Store;
@@ -28,6 +30,7 @@ type Result<T> = std::result::Result<T, ApiError>;
 pub struct Api {
     pub store: Store,
     pub minter: Arc<Minter>,
+    pub killer: Arc<Killer>,
     pub operators: Holders<Operator>,
     pub metrics: Arc<Metrics>,
 }

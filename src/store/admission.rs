@@ -1,4 +1,5 @@
-//! Admission: spending the ticket, taking a lane and recording the session are one durable step.
+//! Admission: checking the lock, spending the ticket, taking a lane and recording the session are one
+//! durable step.
 
 use super::sql::params;
 use super::writer::{Priority, Tx};
@@ -17,9 +18,10 @@ impl Store {
         self.writer
             .write(Priority::Normal, move |tx| {
                 Box::pin(async move {
-                    let verdict = permit.admit(&sidecar, standing(tx, &permit, &sidecar).await?, now);
+                    let verdict = permit.admit(&sidecar, standing(tx, &permit, &sidecar, now).await?, now);
                     if let Ok(session) = &verdict {
                         insert(tx, session).await?;
+                        tx.record(Event::admission(session, permit.claims())).await?;
                     }
                     Ok(verdict)
                 })
@@ -28,15 +30,19 @@ impl Store {
     }
 }
 
-async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId) -> Result<Standing> {
+async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId, now: Time) -> Result<Standing> {
     let query = "SELECT
         (SELECT COUNT(*) FROM sessions WHERE id = $1) AS spent,
         (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL AND withdrawn_for IS NULL) AS live,
         (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare,
-        (SELECT expires_at FROM logins WHERE id = $4 AND ended_at IS NULL) AS login_until";
+        (SELECT expires_at FROM logins WHERE id = $4 AND ended_at IS NULL) AS login_until,
+        (SELECT COUNT(*) FROM locks WHERE email = $2 AND lifted = 0 AND (expires_at IS NULL OR expires_at > $5)) AS locked,
+        (SELECT generation FROM locks WHERE email = $2) AS generation";
     let claims = permit.claims();
-    let row = &tx.fetch(query, params![claims.session, claims.user, sidecar, claims.login]).await?[0];
+    let row = &tx.fetch(query, params![claims.session, claims.user, sidecar, claims.login, now]).await?[0];
     Ok(Standing {
+        locked: row.int("locked")? > 0,
+        generation: row.maybe_int("generation")?.unwrap_or(0),
         ticket_spent: row.int("spent")? > 0,
         login_until: row.maybe_time("login_until")?,
         live_sessions: row.int("live")?,
@@ -66,6 +72,5 @@ async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
         expires_at,
         login
     ];
-    tx.execute(insert, params).await?;
-    tx.record(Event::admission(session)).await
+    tx.execute(insert, params).await.map(drop)
 }

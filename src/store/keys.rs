@@ -1,4 +1,4 @@
-//! The keys that sign tickets.
+//! The service's private keys.
 
 use super::sql::{Row, params};
 use super::writer::Priority;
@@ -13,6 +13,17 @@ impl Store {
     pub async fn first_key(&self, private: Secret, now: Time) -> Result<()> {
         let insert = "INSERT INTO signing_keys (private_key, created_at) SELECT $1, $2 WHERE NOT EXISTS (SELECT 1 FROM signing_keys)";
         self.execute(Priority::Normal, insert.into(), params![private.expose(), now]).await.map(drop)
+    }
+
+    /// Stores `private` as the OpenClaw device key, unless there is one already.
+    pub async fn first_device_key(&self, private: Secret) -> Result<()> {
+        let insert = "INSERT INTO device_key (id, private_key) VALUES (1, $1) ON CONFLICT DO NOTHING";
+        self.execute(Priority::Normal, insert.into(), params![private.expose()]).await.map(drop)
+    }
+
+    pub async fn device_key(&self) -> Result<Option<Secret>> {
+        let rows = self.database.fetch("SELECT private_key FROM device_key", params![]).await?;
+        rows.first().map(|row| row.text::<String>("private_key").map(Secret::new)).transpose()
     }
 
     /// The one that signs, then those that still verify.

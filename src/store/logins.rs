@@ -10,8 +10,7 @@ use crate::domain::names::{Email, LoginId};
 use crate::domain::session::{Cut, Session};
 use crate::domain::time::Time;
 
-const LIVE_BY_FINGERPRINT: &str =
-    "SELECT * FROM logins WHERE fingerprint = $1 AND ended_at IS NULL AND expires_at > $2";
+const BY_FINGERPRINT: &str = "SELECT * FROM logins WHERE fingerprint = $1";
 /// A browser may not have received its newest cookie, as when two tabs sign in together.
 const ITS_NOW_OR_BEFORE: &str = "(fingerprint = ? OR superseded = ?)";
 
@@ -26,13 +25,15 @@ pub struct NewLogin {
 }
 
 impl Store {
-    pub async fn login(&self, fingerprint: &Fingerprint, now: Time) -> Result<Option<Login>> {
-        self.database
-            .fetch(LIVE_BY_FINGERPRINT, params![fingerprint.as_str(), now])
-            .await?
-            .first()
-            .map(login)
-            .transpose()
+    /// `None` if there has never been one.
+    pub async fn login(&self, fingerprint: &Fingerprint, now: Time) -> Result<Option<Result<Login, LoginRefusal>>> {
+        let Some(row) = self.database.fetch(BY_FINGERPRINT, params![fingerprint.as_str()]).await?.pop() else {
+            return Ok(None);
+        };
+        let verdict = if_live(&row, now)?;
+        // A kill ends the login, and the browser should hear the real reason.
+        let locked = verdict.is_err() && self.lock(&row.text("email")?).await?.is_some_and(|lock| lock.stands(now));
+        Ok(Some(if locked { Err(LoginRefusal::Locked) } else { verdict }))
     }
 
     /// `event` gives the actor and the time.
@@ -87,11 +88,14 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
     let NewLogin { identity, fingerprint, expires_at, attempt, replaces } = new;
     let Identity { user, subject, provider_session, issued_at } = identity;
     let now = event.at;
-    if let Some(known) =
-        tx.fetch("SELECT * FROM logins WHERE fingerprint = $1", params![fingerprint.as_str()]).await?.first()
-    {
-        let is_live = known.maybe_time("ended_at")?.is_none() && known.time("expires_at")? > now;
-        return Ok(if is_live { Ok(login(known)?) } else { Err(LoginRefusal::Ended) });
+    match tx.lock(&user).await? {
+        Some(lock) if lock.stands(now) => return Ok(Err(LoginRefusal::Locked)),
+        // A sign-in's token is brand new, whatever the provider's clock says.
+        Some(lock) if attempt.is_none() && issued_at <= lock.killed_at => return Ok(Err(LoginRefusal::Ended)),
+        _ => {}
+    }
+    if let Some(known) = tx.fetch(BY_FINGERPRINT, params![fingerprint.as_str()]).await?.first() {
+        return if_live(known, now);
     }
     let signed_out = "SELECT 1 FROM provider_logouts WHERE name IN ($1, $2) AND at >= $3";
     let names = params![
@@ -155,4 +159,13 @@ impl Tx {
 
 fn login(row: &Row) -> Result<Login> {
     Ok(Login { id: row.text("id")?, user: row.text("email")?, expires_at: row.time("expires_at")? })
+}
+
+fn if_live(row: &Row, now: Time) -> Result<Result<Login, LoginRefusal>> {
+    let login = login(row)?;
+    Ok(if row.maybe_time("ended_at")?.is_none() && login.expires_at > now {
+        Ok(login)
+    } else {
+        Err(LoginRefusal::Ended)
+    })
 }

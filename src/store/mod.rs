@@ -6,7 +6,9 @@
 
 mod admission;
 mod audit;
+mod enrolments;
 mod keys;
+mod locks;
 mod logins;
 mod page;
 mod retention;
@@ -78,12 +80,21 @@ impl Store {
     /// Opens the store, creating and migrating it as needed.
     pub async fn open(location: &Location, now: Time) -> Result<Self, OpenError> {
         let Location::Sqlite(path) = location;
-        let database: Arc<dyn sql::Database> = Arc::new(sqlite::Sqlite::open(path).await?);
-        let watchers = watch::Watchers::default();
-        let store = Self { writer: writer::Writer::start(database.clone(), watchers.clone()), database, watchers };
+        let store = Self::on(Arc::new(sqlite::Sqlite::open(path).await?));
         // The file has one process, so every stream that it records has ended.
         store.detach_all(now).await?;
         Ok(store)
+    }
+
+    /// For looking at a store that a service may be using. Every write fails.
+    pub async fn inspect(location: &Location) -> Result<Self> {
+        let Location::Sqlite(path) = location;
+        Ok(Self::on(Arc::new(sqlite::Sqlite::read_only(path).await?)))
+    }
+
+    fn on(database: Arc<dyn sql::Database>) -> Self {
+        let watchers = watch::Watchers::default();
+        Self { writer: writer::Writer::start(database.clone(), watchers.clone()), database, watchers }
     }
 
     /// Start watching before reading, so that no change falls between the two.

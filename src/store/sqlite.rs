@@ -20,6 +20,7 @@ use crate::files;
 const MIGRATIONS: &[(&str, &str)] = &[
     ("sessions", include_str!("migrations/sqlite/0001_sessions.sql")),
     ("logins", include_str!("migrations/sqlite/0002_logins.sql")),
+    ("kills", include_str!("migrations/sqlite/0003_kills.sql")),
 ];
 
 /// How long a write waits for someone else's lock before it fails. Well below Check's timeout.
@@ -30,7 +31,7 @@ const BUSY_AT_START: Duration = Duration::from_mins(1);
 pub struct Sqlite {
     readers: SqlitePool,
     writer: SqlitePool,
-    lock: File,
+    lock: Option<File>,
 }
 
 impl Sqlite {
@@ -53,7 +54,14 @@ impl Sqlite {
             let pool = SqlitePoolOptions::new().max_connections(size).acquire_timeout(2 * BUSY);
             pool.test_before_acquire(false).idle_timeout(None).max_lifetime(None).connect_lazy_with(options)
         };
-        Ok(Self { readers: pool(4, options.clone().read_only(true)), writer: pool(1, options), lock })
+        Ok(Self { readers: pool(4, options.clone().read_only(true)), writer: pool(1, options), lock: Some(lock) })
+    }
+
+    pub async fn read_only(path: &Path) -> Result<Self> {
+        let readers =
+            SqlitePool::connect_with(SqliteConnectOptions::new().filename(path).read_only(true).busy_timeout(BUSY))
+                .await?;
+        Ok(Self { writer: readers.clone(), readers, lock: None })
     }
 }
 
@@ -97,7 +105,7 @@ impl Database for Sqlite {
     async fn close(&self) {
         self.readers.close().await;
         self.writer.close().await;
-        let _ = self.lock.unlock();
+        let _ = self.lock.as_ref().map(File::unlock);
     }
 }
 

@@ -11,7 +11,7 @@ use super::sql::params;
 use super::*;
 use crate::domain::audit::{Action, Actor, Event, MAX_REFUSALS_PER_TICKET};
 use crate::domain::decision::{Permit, Rules};
-use crate::domain::fixtures::{NOW, permit, rules, tenant};
+use crate::domain::fixtures::{NOW, lock, permit, rules, tenant};
 use crate::domain::lane::{Lane, Plan};
 use crate::domain::refusal::Refusal;
 use crate::domain::session::{Cause, Cut, Report, Session, State};
@@ -100,6 +100,24 @@ async fn racing_admissions_respect_the_limit_and_never_share_a_lane() {
     let lanes: std::collections::BTreeSet<_> = verdicts.iter().flatten().map(|session| session.lane).collect();
     assert_eq!(lanes.len(), 7);
     assert_eq!(verdicts.iter().filter(|verdict| **verdict == Err(Refusal::SessionLimit)).count(), 23);
+}
+
+#[tokio::test]
+async fn no_admission_slips_past_a_kill() {
+    let scratch = Scratch::new().await;
+    scratch.ready().await;
+    let admit_twenty = || join_all((0..20).map(|_| scratch.admit(fresh_permit())));
+    let early = admit_twenty().await;
+    let (before, killed, after) =
+        tokio::join!(admit_twenty(), scratch.store.set_lock(lock(), event(NOW)), admit_twenty());
+    let verdicts = [early, before, after, admit_twenty().await].concat();
+    assert_eq!(killed.unwrap().1, verdicts.iter().flatten().count());
+    for verdict in verdicts {
+        match verdict {
+            Ok(session) => assert_eq!(scratch.reload(&session).await.unwrap().state(), State::Closing),
+            Err(refusal) => assert_eq!(refusal, Refusal::Locked),
+        }
+    }
 }
 
 #[tokio::test]

@@ -96,6 +96,11 @@ impl Provider {
         }
     }
 
+    /// Asks the provider now.
+    pub async fn count_keys(&self) -> Result<usize> {
+        Ok(self.fetch_keys().await?.keys.len())
+    }
+
     async fn fetch_keys(&self) -> Result<KeySet> {
         #[derive(Deserialize)]
         struct Published {

@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use ports::Ports;
 pub use registry::running;
-use registry::{Announcement, Registration, TenantInfo};
+use registry::{Announcement, Registration, Running, TenantInfo};
 use state::{State, TENANTS, email};
 pub use supervisor::end_with_supervisor;
 use supervisor::{Child, Supervisor};
@@ -32,6 +32,9 @@ pub struct Args {
     /// The WebSocket server to put behind the sidecars [default: a built-in echo server]
     #[arg(long, value_name = "HOST:PORT")]
     upstream: Option<HostPort>,
+    /// The upstream is an OpenClaw gateway in trusted-proxy mode
+    #[arg(long, requires = "upstream")]
+    openclaw: bool,
     /// Where the store, the settings and the credentials are kept [default: the user's state folder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -63,7 +66,7 @@ async fn supervise(args: &Args, state: &State, supervisor: &mut Supervisor) -> a
         None => echo::start().await?.to_string().parse().map_err(anyhow::Error::msg)?,
     };
     let ports = Ports::claim()?;
-    let settings = state.write_settings(&ports)?;
+    let settings = state.write_settings(&ports, args.openclaw)?;
 
     let started = async {
         supervisor.start(Child::new(SERVICE).args(["serve", "--config"]).args([&settings]))?;
@@ -90,8 +93,8 @@ async fn supervise(args: &Args, state: &State, supervisor: &mut Supervisor) -> a
     };
     started?;
 
-    let announcement = announcement(state, &ports, supervisor.pid(SERVICE));
-    let _registration = Registration::publish(&announcement);
+    let running = Running { announcement: announcement(state, &ports, supervisor.pid(SERVICE)), settings };
+    let (_registration, announcement) = (Registration::publish(&running), running.announcement);
     if args.json {
         output::json(&announcement)?;
     } else {

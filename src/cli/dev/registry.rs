@@ -34,12 +34,18 @@ pub struct TenantInfo {
     pub gateway_url: String,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct Running {
+    pub announcement: Announcement,
+    pub settings: PathBuf,
+}
+
 fn folder() -> Option<PathBuf> {
     Some(user_folder()?.join("running"))
 }
 
 /// Newest first.
-pub fn running() -> Vec<Announcement> {
+pub fn running() -> Vec<Running> {
     let entries = folder().and_then(|folder| fs::read_dir(folder).ok()).into_iter().flatten().flatten();
     let mut paths: Vec<_> =
         entries.map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == "json")).collect();
@@ -63,14 +69,14 @@ pub struct Registration {
 
 impl Registration {
     /// Failing is not fatal: commands can still be given `--url`.
-    pub fn publish(announcement: &Announcement) -> Option<Self> {
+    pub fn publish(running: &Running) -> Option<Self> {
         let write = || {
             let folder = folder().ok_or_else(|| std::io::Error::other("there is no home folder"))?;
             files::create_private_dir(&folder)?;
             // Locked and complete before it has its name.
             let mut file = tempfile::NamedTempFile::new_in(&folder)?;
             file.as_file().lock()?;
-            file.write_all(&serde_json::to_vec(announcement)?)?;
+            file.write_all(&serde_json::to_vec(running)?)?;
             let path = folder.join(format!("{}-{}.json", Time::now().0, std::process::id()));
             std::io::Result::Ok(Self { _lock: file.persist(&path)?, path })
         };

@@ -70,7 +70,7 @@ impl State {
         self.folder.join(format!("{tenant}.credential"))
     }
 
-    pub fn write_settings(&self, ports: &Ports) -> anyhow::Result<PathBuf> {
+    pub fn write_settings(&self, ports: &Ports, openclaw: bool) -> anyhow::Result<PathBuf> {
         let Ports { broker, operator, sidecars, health, gateways, .. } = ports;
         let origin = ports.origin();
         let mut settings = format!(
@@ -122,6 +122,9 @@ credential_file = "{tenant}.credential"
 "#,
                 email = email(tenant)
             );
+            if openclaw {
+                settings += "openclaw = \"trusted-proxy\"\n";
+            }
         }
         let path = self.folder.join("dev.toml");
         files::write_private(&path, &settings).with_context(|| format!("cannot write {}", path.display()))?;

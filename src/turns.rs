@@ -1,4 +1,4 @@
-//! Taking turns, first come first served, so that no one sidecar or tenant fills the store's queue.
+//! Taking turns by key, first come first served, with no memory kept for an idle key.
 
 use std::hash::Hash;
 use std::sync::Arc;

@@ -8,33 +8,13 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 
-use super::Result;
 use crate::api_error::{ApiError, Code};
-use crate::config::Limits;
 
 /// Callers are spread over this many buckets, however many there are. The hash is keyed, so nobody
 /// can pick whose bucket to share.
 const BUCKETS: u64 = 1 << 18;
 /// Buckets that have filled up again are forgotten after this many requests.
 const SWEEP_EVERY: u32 = 20_000;
-
-pub struct RateLimits {
-    pub mint_per_user: Limit,
-    pub mint_per_address: Limit,
-    pub sign_in_per_user: Limit,
-    pub sign_in_per_address: Limit,
-}
-
-impl RateLimits {
-    pub fn new(limits: Limits) -> Self {
-        Self {
-            mint_per_user: Limit::new(limits.mint_per_user, "requests from this user"),
-            mint_per_address: Limit::new(limits.mint_per_address, "requests from this address"),
-            sign_in_per_user: Limit::new(limits.sign_in_per_user, "sign-ins by this user"),
-            sign_in_per_address: Limit::new(limits.sign_in_per_address, "sign-ins from this address"),
-        }
-    }
-}
 
 pub struct Limit {
     buckets: DefaultKeyedRateLimiter<u64>,
@@ -44,7 +24,7 @@ pub struct Limit {
 }
 
 impl Limit {
-    fn new(per_minute: NonZeroU32, of_what: &'static str) -> Self {
+    pub fn new(per_minute: NonZeroU32, of_what: &'static str) -> Self {
         Self {
             buckets: RateLimiter::keyed(Quota::per_minute(per_minute)),
             hasher: RandomState::new(),
@@ -53,7 +33,7 @@ impl Limit {
         }
     }
 
-    pub fn take(&self, caller: impl Hash) -> Result<()> {
+    pub fn take(&self, caller: impl Hash) -> Result<(), ApiError> {
         if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_EVERY) {
             self.buckets.retain_recent();
         }

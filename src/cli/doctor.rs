@@ -1,0 +1,215 @@
+//! `lanekeeper doctor`: checks what the service depends on, from where the service runs.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::{dev, envoy, output};
+use crate::broker::oidc::Provider;
+use crate::cluster::{Cluster, Right};
+use crate::config::Config;
+use crate::domain::lock::PodAction;
+use crate::domain::sidecar::Sidecar;
+use crate::kill::openclaw::Connector;
+use crate::store::{Location, PageRequest, Store};
+use crate::tls;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const LOW_DISK_BYTES: u64 = 256 << 20;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Run it where the service runs:\n  kubectl -n lanekeeper exec lanekeeper-0 -- lanekeeper doctor"
+)]
+pub struct Args {
+    /// The settings file [default: lanekeeper.toml, or else that of a running `lanekeeper dev`]
+    #[arg(long, env = "LANEKEEPER_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: String,
+    /// ok, warning or failed.
+    result: &'static str,
+    detail: String,
+    fix: String,
+}
+
+fn ok(check: impl ToString, detail: impl ToString) -> Finding {
+    Finding { check: check.to_string(), result: "ok", detail: detail.to_string(), fix: String::new() }
+}
+
+fn failed(check: impl ToString, detail: impl ToString, fix: &str) -> Finding {
+    Finding { result: "failed", fix: fix.into(), ..ok(check, detail) }
+}
+
+fn warning(check: impl ToString, detail: impl ToString, fix: &str) -> Finding {
+    Finding { result: "warning", ..failed(check, detail, fix) }
+}
+
+async fn in_time<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T, E>>) -> Result<T, String> {
+    let outcome = timeout(PATIENCE, work).await.map_err(|_| format!("no answer within {} s", PATIENCE.as_secs()))?;
+    outcome.map_err(|error| format!("{:#}", error.into()))
+}
+
+pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let usual = Path::new("lanekeeper.toml");
+    let of_dev = || dev::running().into_iter().next().filter(|_| !usual.exists()).map(|dev| dev.settings);
+    let path = args.config.or_else(of_dev).unwrap_or(usual.into());
+    let findings = match Config::load(&path, Config::variables()) {
+        Ok(config) => {
+            let (store, provider, rights) = tokio::join!(store(&config), provider(&config), rights(&config));
+            [ok("settings", path.display())].into_iter().chain(provider).chain(rights).chain(store).collect()
+        }
+        Err(error) => vec![failed("settings", error, "correct that, or name the file with --config")],
+    };
+    if args.json {
+        output::json(&serde_json::json!({"findings": findings}))?;
+    } else {
+        let row = |found: &Finding| {
+            let detail = if found.fix.is_empty() {
+                found.detail.clone()
+            } else {
+                format!("{}. To fix: {}", found.detail, found.fix)
+            };
+            [found.check.clone(), found.result.into(), detail]
+        };
+        output::table(["CHECK", "RESULT", "DETAIL"], findings.iter().map(row), "")?;
+    }
+    Ok(if findings.iter().any(|found| found.result == "failed") { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+/// The store, and the sidecars and gateways that are known through it.
+async fn store(config: &Config) -> Vec<Finding> {
+    let Location::Sqlite(path) = &config.store;
+    if !path.exists() {
+        return vec![warning(
+            "store",
+            format!("{} does not exist", path.display()),
+            "start the service, which makes it, or correct store.url",
+        )];
+    }
+    let read = async {
+        let store = Store::inspect(&config.store).await?;
+        let sidecars = store.sidecars(None, PageRequest { size: 10_000_000, after: None }).await?.items;
+        anyhow::Ok((sidecars, store.device_key().await?, nix::sys::statvfs::statvfs(path)?))
+    };
+    let (sidecars, device_key, disk) = match in_time(read).await {
+        Ok(read) => read,
+        Err(error) => {
+            return vec![failed(
+                "store",
+                error,
+                "check the file's owner, and that this release has started on it once",
+            )];
+        }
+    };
+    let free = (disk.blocks_available() as u128 * disk.fragment_size() as u128) as u64;
+    let space = format!("{}, with {} MiB free", path.display(), free >> 20);
+    let mut findings = vec![if free < LOW_DISK_BYTES {
+        warning("store", space, "make room; a full disk refuses new sockets")
+    } else {
+        ok("store", space)
+    }];
+    findings.extend(sidecars.iter().filter_map(|(found, sessions)| sidecar(found, *sessions)));
+    if sidecars.iter().all(|(sidecar, _)| !sidecar.connected) {
+        findings.push(warning(
+            "sidecars",
+            "none is connected",
+            "start one with `lanekeeper sidecar`, and read its log",
+        ));
+    }
+
+    // Connecting also files the pairing request, which is best approved before an incident.
+    let connector = device_key.and_then(|key| {
+        Connector::new(tls::client(&config.kill.extra_roots).ok()?, &key, config.kill.identity.clone()).ok()
+    });
+    let gateways = config.tenants.iter().filter_map(|tenant| {
+        let (connector, openclaw) = (connector.as_ref()?, tenant.openclaw.as_ref()?);
+        let connect = in_time(connector.as_device(&openclaw.url, openclaw.token.as_ref()?));
+        Some(async move {
+            let check = format!("gateway {}", tenant.name);
+            connect.await.map_or_else(
+                |error| failed(&check, error, "do that, or correct openclaw_url and openclaw_token"),
+                |_| ok(&check, "grants admin"),
+            )
+        })
+    });
+    findings.extend(join_all(gateways).await);
+    findings
+}
+
+/// `None` for one that has gone and left nothing behind.
+fn sidecar(sidecar: &Sidecar, sessions: i64) -> Option<Finding> {
+    let (check, version) = (format!("sidecar {}", sidecar.hello.id), &sidecar.hello.envoy_version);
+    Some(match &sidecar.rejection {
+        _ if !sidecar.connected && sessions == 0 => return None,
+        _ if !sidecar.connected => warning(
+            check,
+            format!("away, with {sessions} sessions that cannot be cut"),
+            "check its pod and its link to the service",
+        ),
+        _ if !envoy::is_supported(version) => {
+            failed(check, format!("Envoy {version:?} is too old"), "run Envoy 1.38 or newer")
+        }
+        Some(message) => failed(
+            check,
+            format!("it rejects its configuration: {message}"),
+            "write its bootstrap again with `lanekeeper sidecar`",
+        ),
+        None => ok(check, format!("Envoy {version}")),
+    })
+}
+
+async fn provider(config: &Config) -> Option<Finding> {
+    let examine = async {
+        anyhow::Ok(match Provider::new(&config.broker)? {
+            Some(provider) => Some(provider.count_keys().await?),
+            None => None,
+        })
+    };
+    Some(match in_time(examine).await {
+        Ok(keys) => ok("provider", format!("discovery works; signing keys: {}", keys?)),
+        Err(error) => failed("provider", error, "check oidc.issuer, oidc.ca_file and the network in between"),
+    })
+}
+
+async fn rights(config: &Config) -> Vec<Finding> {
+    let Some(kubernetes) = config.kubernetes.clone() else { return Vec::new() };
+    let examine = async {
+        let cluster = Cluster::new(kubernetes).await?;
+        let needed = [cluster.basic_rights(), cluster.rights_for(config.kill.pod_action, None)].concat();
+        let mut wanted: Vec<(Right, Option<PodAction>)> = needed.into_iter().map(|right| (right, None)).collect();
+        for action in [PodAction::Delete, PodAction::Quarantine, PodAction::Scale] {
+            let new: Vec<_> = cluster
+                .rights_for(action, None)
+                .into_iter()
+                .filter(|right| wanted.iter().all(|(known, _)| known != right))
+                .collect();
+            wanted.extend(new.into_iter().map(|right| (right, Some(action))));
+        }
+        let granted = join_all(wanted.iter().map(|(right, _)| cluster.has(right))).await;
+        let finding = |((right, only_for), granted): ((Right, Option<PodAction>), Result<bool, _>)| {
+            let fix = "grant it to the service's account, as manifests/ does";
+            anyhow::Ok(match (granted?, only_for) {
+                (true, _) => ok("right", right),
+                (false, None) => failed("right", format!("cannot {right}"), fix),
+                (false, Some(action)) => {
+                    warning("right", format!("cannot {right}, which kill --pod {} needs", action.as_ref()), fix)
+                }
+            })
+        };
+        wanted.into_iter().zip(granted).map(finding).collect::<anyhow::Result<Vec<_>>>()
+    };
+    in_time(examine).await.unwrap_or_else(|error| {
+        vec![failed("kubernetes", error, "check kubernetes.kubeconfig and the network in between")]
+    })
+}

@@ -1,0 +1,74 @@
+//! Scaling a tenant to zero and back, through the `scale` subresource alone.
+
+use kube::ResourceExt;
+use kube::api::{ApiResource, GroupVersionKind, ListParams, Patch, PatchParams};
+use serde_json::json;
+
+use super::{Cluster, ClusterError, Explain, Result, opencrane_tenants};
+use crate::domain::lock::Hold;
+use crate::domain::tenant::{Pods, Source, SourceKind};
+
+fn workloads(kind: &str) -> ApiResource {
+    ApiResource::from_gvk(&GroupVersionKind::gvk("apps", "v1", kind))
+}
+
+impl Cluster {
+    /// What has to be held at zero, with what it is now. Empty if it is all at zero already.
+    pub async fn scale_holds(&self, pods: &Pods, source: Option<&Source>) -> Result<Vec<Hold>> {
+        let (mut holds, mut any) = (Vec::new(), false);
+        if let Some(Source { namespace, name, .. }) = source.filter(|source| source.kind == SourceKind::OpenCrane) {
+            let tenant =
+                self.dynamic(Some(namespace), &opencrane_tenants()).get(name).await.doing("get tenants", namespace)?;
+            if tenant.data["spec"]["suspended"] != true {
+                holds.push(Hold::Suspended { namespace: namespace.clone(), name: name.clone() });
+            }
+        }
+        for kind in ["Deployment", "StatefulSet"] {
+            let (resource, namespace) = (workloads(kind), &pods.namespace);
+            let listed = self.dynamic(Some(namespace), &resource).list(&ListParams::default()).await;
+            for workload in listed.doing(&format!("list {}", resource.plural), namespace)? {
+                let spec = &workload.data["spec"];
+                if !pods.selects(
+                    &serde_json::from_value(spec["template"]["metadata"]["labels"].clone()).unwrap_or_default(),
+                ) {
+                    continue;
+                }
+                any = true;
+                if let Some(replicas) = spec["replicas"].as_i64().filter(|replicas| *replicas > 0) {
+                    holds.push(Hold::Scaled {
+                        namespace: namespace.clone(),
+                        kind: kind.into(),
+                        name: workload.name_any(),
+                        replicas,
+                    });
+                }
+            }
+        }
+        if !any {
+            return Err(ClusterError(format!(
+                "no Deployment or StatefulSet in namespace {} makes this tenant's pods",
+                pods.namespace
+            )));
+        }
+        Ok(holds)
+    }
+
+    /// Makes a hold, or with `on` false undoes it. Safe to repeat.
+    pub async fn set_hold(&self, hold: &Hold, on: bool) -> Result<()> {
+        let params = PatchParams::default();
+        match hold {
+            Hold::Quarantine(pods) => self.set_quarantine(pods, on).await,
+            Hold::Scaled { namespace, kind, name, replicas } => {
+                let (resource, patch) =
+                    (workloads(kind), Patch::Merge(json!({"spec": {"replicas": if on { 0 } else { *replicas }}})));
+                let scaled = self.dynamic(Some(namespace), &resource).patch_scale(name, &params, &patch).await;
+                scaled.unless_gone(&format!("patch {}/scale", resource.plural), namespace).map(drop)
+            }
+            Hold::Suspended { namespace, name } => {
+                let patch = Patch::Merge(json!({"spec": {"suspended": on}}));
+                let patched = self.dynamic(Some(namespace), &opencrane_tenants()).patch(name, &params, &patch).await;
+                patched.unless_gone("patch tenants", namespace).map(drop)
+            }
+        }
+    }
+}

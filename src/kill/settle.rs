@@ -1,0 +1,219 @@
+//! Doing whatever a stored lock still calls for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::report::{Report, until};
+use super::{Killer, Result, confirmed};
+use crate::api_error::Code;
+use crate::domain::audit::Event;
+use crate::domain::lock::{Hold, Lock, Outcome, Step, StepName};
+use crate::domain::names::Email;
+use crate::domain::tenant::Unresolved;
+use crate::domain::text::clip;
+use crate::domain::time::{Time, millis};
+
+const TICK: Duration = Duration::from_secs(2);
+/// Events are a courtesy, and must not hold up a kill.
+const EVENT_TIMEOUT: Duration = Duration::from_secs(2);
+const USERS_AT_ONCE: usize = 16;
+
+impl Killer {
+    /// Returns the lock, and the step that undid its holds if there was one. It goes on even if the
+    /// caller leaves.
+    pub(super) async fn settle(self: &Arc<Self>, user: Email) -> Result<(Lock, Option<Step>)> {
+        let this = self.clone();
+        tokio::spawn(async move { this.settle_in_turn(&user).await })
+            .await
+            .map_err(|error| Code::Internal.because(error.to_string()))?
+    }
+
+    async fn settle_in_turn(&self, user: &Email) -> Result<(Lock, Option<Step>)> {
+        let place = self.turns.join(user);
+        let _turn = place.turn().await;
+        // Read again before each step, since an unlock or another kill does not wait for its turn to commit.
+        loop {
+            let lock = self.store.lock(user).await?.ok_or_else(|| Code::Internal.because("the lock has vanished"))?;
+            let now = Time::now();
+            match lock.next_step() {
+                _ if lock.lifted => return self.undo(lock).await,
+                Some(name) if lock.stands(now) => {
+                    self.save_step(&lock, self.run_step(&lock, name, false).await).await?
+                }
+                _ if lock.stands(now) => return Ok((lock, None)),
+                _ => {
+                    let expire = move |lock: &mut Lock| {
+                        let expired = !lock.lifted && !lock.stands(now);
+                        lock.lifted |= expired;
+                        expired.then(|| Event::lock_expired(lock, now))
+                    };
+                    self.store.change_lock(user, expire).await?;
+                }
+            }
+        }
+    }
+
+    pub(super) async fn run_step(&self, lock: &Lock, name: StepName, dry_run: bool) -> Step {
+        let (started, mut report) = (Instant::now(), Report::new());
+        let (tenants, loaded) = {
+            let directory = self.directory.read();
+            (directory.all_of(&lock.user).to_vec(), directory.is_loaded())
+        };
+        match name {
+            // Reached only when the service stopped right after the lock's commit.
+            StepName::Lock => report.add(Outcome::Done, format!("locked {}", until(lock))),
+            StepName::Sessions => self.confirm_cuts(&lock.user, &mut report).await,
+            StepName::Gateway | StepName::Pod if tenants.is_empty() && !loaded => {
+                report.add(Outcome::Failed, Unresolved::NotLoaded)
+            }
+            StepName::Gateway | StepName::Pod if tenants.is_empty() => {
+                report.add(Outcome::Skipped, "the user has no tenant")
+            }
+            StepName::Gateway => {
+                for tenant in &tenants {
+                    let revoke = async |report: &mut Report| self.revoke(tenant, dry_run, report).await;
+                    report.within(self.config.gateway_timeout, "the gateway", revoke).await;
+                }
+            }
+            StepName::Pod => {
+                if !dry_run {
+                    self.announce(
+                        &lock.user,
+                        "UserKilled",
+                        &format!("{} killed {}: {}", lock.by, lock.user, lock.reason),
+                    )
+                    .await;
+                }
+                for tenant in &tenants {
+                    let cut = async |report: &mut Report| self.cut_pod(lock, tenant, dry_run, report).await;
+                    report.within(self.config.pod_timeout, "the API server", cut).await;
+                }
+            }
+        }
+        finished(name, &report, started)
+    }
+
+    async fn confirm_cuts(&self, user: &Email, report: &mut Report) {
+        let confirm = async {
+            let cut = self.sessions(user).await?.into_iter().filter(|session| session.cut.is_some());
+            let open: Vec<_> =
+                confirmed(&self.store, cut).await?.into_iter().filter(|session| session.end.is_none()).collect();
+            let Some(first) = open.first() else { return Result::Ok(None) };
+            let cause = first.pending_cause(self.store.sidecar(&first.sidecar).await?.as_ref()).unwrap_or_default();
+            Ok(Some(format!("not confirmed closed: {}; {cause}", open.len())))
+        };
+        match confirm.await {
+            Ok(None) => report.add(Outcome::Done, "no session is left"),
+            Ok(Some(pending)) => report.add(Outcome::Pending, pending),
+            Err(error) => report.add(Outcome::Failed, error),
+        }
+    }
+
+    /// Dropped if another kill has come since, whose steps are its own.
+    pub(super) async fn save_step(&self, of: &Lock, step: Step) -> Result<()> {
+        let mut steps = vec![step];
+        // Cuts that were pending may have landed meanwhile, or ended with their pod.
+        let pending = of.step(StepName::Sessions).filter(|earlier| earlier.outcome == Outcome::Pending);
+        if let Some(earlier) = pending.filter(|_| steps[0].name == StepName::Pod)
+            && self.sessions(&of.user).await?.iter().all(|session| session.cut.is_none())
+        {
+            steps.insert(0, Step { outcome: Outcome::Done, detail: "no session is left".into(), ..earlier.clone() });
+        }
+        for step in steps {
+            let generation = of.generation;
+            let save = move |lock: &mut Lock| {
+                (lock.generation == generation).then(|| {
+                    lock.steps.retain(|earlier| earlier.name != step.name);
+                    lock.steps.push(step.clone());
+                    Event::step(lock, &step, Time::now())
+                })
+            };
+            self.store.change_lock(&of.user, save).await?;
+        }
+        Ok(())
+    }
+
+    /// A hold that cannot be undone stays stored, and is tried again at every tick.
+    async fn undo(&self, lock: Lock) -> Result<(Lock, Option<Step>)> {
+        if lock.holds.is_empty() {
+            return Ok((lock, None));
+        }
+        let (started, mut report, mut undone) = (Instant::now(), Report::new(), Vec::new());
+        for hold in &lock.holds {
+            let undo = async |report: &mut Report| self.release(hold, report).await.map(|()| undone.push(hold.clone()));
+            report.within(self.config.pod_timeout, "the API server", undo).await;
+        }
+        let step = finished(StepName::Pod, &report, started);
+        if !undone.is_empty() {
+            let event = Event::step(&lock, &step, Time::now());
+            let forget = move |lock: &mut Lock| {
+                lock.holds.retain(|hold| !undone.contains(hold));
+                Some(event)
+            };
+            self.store.change_lock(&lock.user, forget).await?;
+            self.announce(&lock.user, "UserUnlocked", &format!("the lock on {} has ended: {}", lock.user, step.detail))
+                .await;
+        }
+        Ok((lock, Some(step)))
+    }
+
+    async fn announce(&self, user: &Email, reason: &str, note: &str) {
+        let Some((cluster, _)) = &self.cluster else { return };
+        let tenants = self.directory.read().all_of(user).to_vec();
+        for tenant in tenants {
+            if let Ok(Err(error)) = timeout(EVENT_TIMEOUT, cluster.announce(&tenant, reason, note)).await {
+                tracing::warn!(%error, "no Kubernetes Event was made");
+            }
+        }
+    }
+
+    /// Finishes kills after a restart, lifts expired locks and keeps up quarantines, until dropped.
+    pub async fn run(self: &Arc<Self>) {
+        tokio::join!(self.resume(), self.hold_quarantines());
+    }
+
+    async fn resume(self: &Arc<Self>) {
+        loop {
+            // A kill that went on now would find no tenant, and fail steps that can still succeed.
+            let loaded = self.directory.read().is_loaded();
+            let locks = self.store.unsettled_locks(Time::now()).await.unwrap_or_default();
+            let due = locks.into_iter().filter(|lock| loaded || !lock.stands(Time::now()));
+            let settle = async |lock: Lock| {
+                drop(self.settle(lock.user).await.inspect_err(|error| tracing::warn!(%error, "a kill is not finished")))
+            };
+            stream::iter(due).for_each_concurrent(USERS_AT_ONCE, settle).await;
+            sleep(TICK).await;
+        }
+    }
+
+    /// A Deployment replaces a deleted pod within seconds, and the new one has no label.
+    async fn hold_quarantines(&self) {
+        let Some((cluster, enrolments)) = &self.cluster else { return };
+        let hold = async |lock: Lock| {
+            let place = self.turns.join(&lock.user);
+            let _turn = place.turn().await;
+            let Ok(Some(lock)) = self.store.lock(&lock.user).await else { return };
+            for hold in lock.holds.iter().filter(|hold| matches!(hold, Hold::Quarantine(_)) && lock.stands(Time::now()))
+            {
+                if let Ok(Err(error)) = timeout(self.config.pod_timeout, cluster.set_hold(hold, true)).await {
+                    tracing::warn!(%error, user = %lock.user, "a quarantine cannot be kept up");
+                }
+            }
+        };
+        loop {
+            stream::iter(self.store.locks_with_holds().await.unwrap_or_default())
+                .for_each_concurrent(USERS_AT_ONCE, &hold)
+                .await;
+            // The pause bounds the calls that a busy cluster can cause.
+            sleep(TICK / 10).await;
+            let _ = timeout(5 * TICK, enrolments.pod_changed.notified()).await;
+        }
+    }
+}
+
+fn finished(name: StepName, report: &Report, started: Instant) -> Step {
+    Step { name, outcome: report.outcome, detail: clip(&report.detail(), 4000), duration_ms: millis(started.elapsed()) }
+}

@@ -1,0 +1,129 @@
+//! Who is calling: a sidecar's credential, and how a pod gets one.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use tonic::Status;
+
+use super::{Mesh, bootstrap};
+use crate::api_error::Code;
+use crate::domain::names::SidecarId;
+use crate::domain::secret::{Secret, bearer};
+use crate::domain::tenant::Tenant;
+use crate::extract::header_text;
+use crate::listener::Peer;
+use crate::proto::enrolment_service_server::{EnrolmentService, EnrolmentServiceServer};
+use crate::proto::{EnrolRequest, EnrolResponse};
+use crate::rate_limit::Limit;
+
+/// These two are set by `envoy/sidecar.yaml`.
+const NAME_HEADER: &str = "x-lanekeeper-sidecar";
+const HEARTBEAT_HEADER: &str = "x-lanekeeper-heartbeat";
+/// Each one costs a call to the API server, and anyone can ask.
+const ENROLMENTS_A_MINUTE: NonZeroU32 = NonZeroU32::new(1200).unwrap();
+
+/// An authenticated sidecar. Its tenant comes from its credential, and nothing in `node` is believed.
+#[derive(Clone)]
+pub struct Caller {
+    pub id: SidecarId,
+    pub tenant: Arc<Tenant>,
+    pub address: String,
+    pub heartbeat: Duration,
+    credential: Secret,
+}
+
+impl Caller {
+    pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, Status> {
+        request.extensions().get().cloned().ok_or_else(|| Status::internal("the call was not authenticated"))
+    }
+
+    /// For a long stream: whether the credential still holds, and for the same routes.
+    pub fn is_current(&self, mesh: &Mesh) -> bool {
+        mesh.holder(self.credential.expose()).is_ok_and(|(tenant, _)| tenant.health_paths == self.tenant.health_paths)
+    }
+}
+
+/// Runs before the body is read, so that a stranger cannot make us buffer anything.
+pub async fn authenticate(State(mesh): State<Arc<Mesh>>, mut request: Request, next: Next) -> Response {
+    match mesh.caller(&request) {
+        Ok(caller) => {
+            request.extensions_mut().insert(caller);
+            next.run(request).await
+        }
+        Err(status) => with_plain_spaces(status.into_http()),
+    }
+}
+
+/// Envoy logs a refusal's message as it arrives, and gRPC does not need its spaces encoded.
+fn with_plain_spaces(mut response: Response) -> Response {
+    if let Some(message) = response.headers_mut().get_mut("grpc-message")
+        && let Some(plain) = message.to_str().ok().and_then(|text| text.replace("%20", " ").parse().ok())
+    {
+        *message = plain;
+    }
+    response
+}
+
+impl Mesh {
+    /// The credential's tenant and, if the cluster gave it, the sidecar's id.
+    fn holder(&self, credential: &str) -> Result<(Arc<Tenant>, Option<SidecarId>), Status> {
+        if let Some(tenant) = self.credentials.find(credential) {
+            return Ok((tenant.clone(), None));
+        }
+        let Some(enrolment) = self.enrolments.as_ref().and_then(|enrolments| enrolments.find(credential)) else {
+            self.metrics.unauthenticated("sidecars");
+            return Err(Status::unauthenticated("no tenant and no living pod has this sidecar's credential"));
+        };
+        let tenant = self.directory.read().named_in(&enrolment.namespace, &enrolment.tenant);
+        let tenant =
+            tenant.map_err(|unresolved| Status::unavailable(format!("tenant {}: {unresolved}", enrolment.tenant)))?;
+        Ok((tenant, Some(enrolment.sidecar.clone())))
+    }
+
+    fn caller(&self, request: &Request) -> Result<Caller, Status> {
+        let header = |name| header_text(request.headers(), name).unwrap_or_default();
+        let invalid = |name| move |problem| Status::invalid_argument(format!("{name}: {problem}"));
+        let credential = bearer(header("authorization")).unwrap_or_default();
+        let (tenant, id) = self.holder(credential)?;
+        Ok(Caller {
+            id: id
+                .map_or_else(|| SidecarId::new(&tenant.name, header(NAME_HEADER)), Ok)
+                .map_err(invalid(NAME_HEADER))?,
+            tenant,
+            address: Peer::address(request.extensions()),
+            heartbeat: bootstrap::parse_heartbeat(header(HEARTBEAT_HEADER)).map_err(invalid(HEARTBEAT_HEADER))?,
+            credential: Secret::new(credential),
+        })
+    }
+}
+
+struct Enrolment(Arc<Mesh>, Limit);
+
+pub fn enrolment_route(mesh: Arc<Mesh>) -> axum::Router {
+    let service =
+        EnrolmentServiceServer::new(Enrolment(mesh, Limit::new(ENROLMENTS_A_MINUTE, "enrolments from this address")));
+    tonic::service::Routes::new(service.max_decoding_message_size(1024)).into_axum_router().reset_fallback()
+}
+
+#[tonic::async_trait]
+impl EnrolmentService for Enrolment {
+    async fn enrol(&self, request: tonic::Request<EnrolRequest>) -> Result<tonic::Response<EnrolResponse>, Status> {
+        let Self(mesh, limit) = self;
+        let enrolments = mesh
+            .enrolments
+            .clone()
+            .ok_or_else(|| Code::NotFound.because("the service's settings have no [kubernetes] section"))?;
+        let address = Peer::address(request.extensions());
+        limit.take(&address)?;
+        let token =
+            header_text(request.metadata().as_ref(), "authorization").and_then(bearer).unwrap_or("none").to_owned();
+        // A task, so that a caller who leaves cannot part the store from its mirror.
+        let enrolled = tokio::spawn(async move { enrolments.enrol(&token, address).await }).await;
+        let (credential, sidecar) = enrolled.map_err(|error| Status::internal(error.to_string()))??;
+        Ok(tonic::Response::new(EnrolResponse { credential: credential.expose().into(), sidecar: sidecar.to_string() }))
+    }
+}

@@ -1,0 +1,55 @@
+//! Sidecar credentials that were issued to pods.
+
+use super::sql::{Row, params};
+use super::transitions::live;
+use super::writer::Priority;
+use super::{Result, Store};
+use crate::domain::audit::Event;
+use crate::domain::session::Cause;
+use crate::domain::sidecar::Enrolment;
+use crate::domain::time::Time;
+
+impl Store {
+    pub async fn enrolments(&self) -> Result<Vec<Enrolment>> {
+        let enrolment = |row: &Row| {
+            Ok(Enrolment {
+                pod_uid: row.text("pod_uid")?,
+                fingerprint: row.text("fingerprint")?,
+                namespace: row.text("namespace")?,
+                pod: row.text("pod")?,
+                tenant: row.text("tenant")?,
+                sidecar: row.text("sidecar")?,
+            })
+        };
+        self.database.fetch("SELECT * FROM enrolments", params![]).await?.iter().map(enrolment).collect()
+    }
+
+    /// Replaces the pod's earlier credential, if it had one.
+    pub async fn enrol(&self, enrolment: Enrolment, event: Event) -> Result<()> {
+        self.writer
+            .write(Priority::Normal, move |tx| {
+                Box::pin(async move {
+                    let Enrolment { pod_uid, fingerprint, namespace, pod, tenant, sidecar } = enrolment;
+                    let upsert = "INSERT INTO enrolments (pod_uid, fingerprint, namespace, pod, tenant, sidecar)
+                                  VALUES ($1, $2, $3, $4, $5, $6)
+                                  ON CONFLICT (pod_uid) DO UPDATE SET fingerprint = $2, tenant = $5, sidecar = $6";
+                    tx.execute(upsert, params![pod_uid, fingerprint, namespace, pod, tenant, sidecar]).await?;
+                    tx.record(event).await
+                })
+            })
+            .await
+    }
+
+    /// The pod's credential and its sessions end with it.
+    pub async fn pod_gone(&self, enrolment: Enrolment, now: Time) -> Result<()> {
+        self.writer
+            .write(Priority::Urgent, move |tx| {
+                Box::pin(async move {
+                    tx.execute("DELETE FROM enrolments WHERE pod_uid = $1", params![enrolment.pod_uid]).await?;
+                    let its = live().and("sidecar = ?", enrolment.sidecar);
+                    tx.change(its, |session| session.finish(Cause::PodGone, now)).await.map(drop)
+                })
+            })
+            .await
+    }
+}
