@@ -1,0 +1,19 @@
+# Each listener is open to the namespaces that carry its label. Egress is left open, because the
+# addresses of the API server, the identity provider and the gateways differ between clusters.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: lanekeeper
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: lanekeeper}
+  policyTypes: [Ingress]
+  ingress:
+  - ports: [{port: broker}]
+    from: [{namespaceSelector: {matchLabels: {lanekeeper/ingress: "true"}}}]
+  - ports: [{port: operator}]
+    from: [{namespaceSelector: {matchLabels: {lanekeeper/operators: "true"}}}]
+  - ports: [{port: sidecars}]
+    from: [{namespaceSelector: {matchLabels: {lanekeeper/tenants: "true"}}}]
+  - ports: [{port: health}]
+    from: [{namespaceSelector: {matchLabels: {lanekeeper/monitoring: "true"}}}]

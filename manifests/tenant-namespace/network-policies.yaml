@@ -1,0 +1,34 @@
+# Policies only add allowances. So this one has no rules, and every other policy in the namespace
+# must leave out pods with the label, as the next one does.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: quarantine
+spec:
+  podSelector:
+    matchExpressions: [{key: lanekeeper/quarantined, operator: Exists}]
+  policyTypes: [Ingress, Egress]
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: tenants
+spec:
+  podSelector:
+    matchExpressions: [{key: lanekeeper/quarantined, operator: DoesNotExist}]
+  policyTypes: [Ingress, Egress]
+  ingress:
+  # Only the sidecar, and only from the ingress, on which the client's address depends.
+  - ports: [{port: 8443}]
+    from: [{namespaceSelector: {matchLabels: {lanekeeper/ingress: "true"}}}]
+  egress:
+  - ports: [{port: 8472}]
+    to: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: lanekeeper}}}]
+  - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
+    to: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: kube-system}}}]
+  # HTTPS to the internet, for model providers.
+  - ports: [{port: 443}]
+    to:
+    - ipBlock:
+        cidr: 0.0.0.0/0
+        except: [10.0.0.0/8, 100.64.0.0/10, 169.254.0.0/16, 172.16.0.0/12, 192.168.0.0/16]
