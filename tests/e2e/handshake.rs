@@ -195,11 +195,8 @@ async fn behind_an_ingress_that_speaks_http2_the_address_is_the_clients() {
     let system = System::with(&[], "trusted_hops = 1").await;
     let sidecar = system.sidecar().await;
     let address = free_port();
-    let bootstrap = include_str!("ingress.yaml")
-        .replace("LISTEN", &address.port().to_string())
-        .replace("SIDECAR", &sidecar.address.port().to_string());
     let ingress =
-        system.stock_envoy(&serde_saphyr::from_str(&bootstrap).unwrap(), address, &SidecarOptions::default()).await;
+        system.stock_envoy(&sidecar::ingress(address, sidecar.address), address, &SidecarOptions::default()).await;
 
     let (id, upgrade) = system.upgrade(&ingress).await;
     assert!(upgrade.source("127.0.0.3").header("X-Forwarded-For", "203.0.113.9").open().await.echoes().await);

@@ -5,15 +5,20 @@
 
 mod bad_tickets;
 mod browser;
+mod cluster_tenants;
 mod cut;
 mod dev;
+mod doctor;
 mod handshake;
 mod hardening;
 mod harness;
 mod isolation;
 mod keys;
+mod kill;
+mod kubernetes;
 mod lifetime;
 mod logins;
+mod openclaw;
 mod operator;
 mod outage;
 mod provider_faults;

@@ -22,6 +22,13 @@ await withBrowser(async (browser) => {
 
   await page.getByRole("button", { name: "Cut" }).first().click();
   await states("closed,closed,open");
+
+  // The module stops for a locked user.
+  lanekeeper("kill", "bob", "--reason", "demo");
+  await states("closed,closed,closed");
+  const stop = await page.evaluate(async () => (await import("/lanekeeper.js")).connect().stopped);
+  assert.equal(stop.code, "LOCKED");
+
   await page.goto(`${system.broker}/auth/logout`);
   await page.click("button");
   await page.getByRole("heading", { name: "Signed out" }).waitFor();

@@ -10,7 +10,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
-use super::within;
+use super::{Value, within};
 
 /// An HTTP/1.1 request or response, up to its body.
 #[derive(Clone, Debug)]
@@ -171,6 +171,18 @@ impl Socket {
         let message = Message::binary(vec![7; length]);
         self.stream.send(message.clone()).await.is_ok()
             && within("an echo", self.stream.next()).await.and_then(Result::ok) == Some(message)
+    }
+
+    pub async fn send_json(&mut self, value: Value) {
+        self.stream.send(Message::text(value.to_string())).await.unwrap();
+    }
+
+    pub async fn receive_json(&mut self) -> Value {
+        loop {
+            if let Message::Text(text) = within("a message", self.stream.next()).await.unwrap().unwrap() {
+                return serde_json::from_str(&text).unwrap();
+            }
+        }
     }
 
     /// Waits, sending nothing, until the other side has closed.

@@ -55,13 +55,20 @@ pub fn signal(pid: u32, signal: Signal) {
 pub struct Process {
     pub child: Child,
     log: PathBuf,
+    lines_shown: usize,
 }
 
 impl Process {
     /// Appends standard error to `log`.
     pub fn start(command: &mut Command, log: PathBuf) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
-        Self { child: command.stdout(Stdio::piped()).stderr(file).spawn().unwrap(), log }
+        Self { child: command.stdout(Stdio::piped()).stderr(file).spawn().unwrap(), log, lines_shown: 200 }
+    }
+
+    /// For a program that logs a lot even when all is well.
+    pub fn quietly(mut self) -> Self {
+        self.lines_shown = 5;
+        self
     }
 
     pub fn pid(&self) -> u32 {
@@ -81,7 +88,13 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("--- {}\n{}", self.log.display(), self.log());
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!(
+                "--- {}\n{}",
+                self.log.display(),
+                lines[lines.len().saturating_sub(self.lines_shown)..].join("\n")
+            );
         }
     }
 }

@@ -53,6 +53,14 @@ pub fn connection_manager(bootstrap: &mut Value) -> &mut Value {
     &mut front(bootstrap)["filter_chains"][0]["filters"][0]["typed_config"]
 }
 
+/// The bootstrap of an ordinary ingress.
+pub fn ingress(listen: SocketAddr, to: SocketAddr) -> Value {
+    let yaml = include_str!("ingress.yaml")
+        .replace("LISTEN", &listen.port().to_string())
+        .replace("SIDECAR", &to.port().to_string());
+    serde_saphyr::from_str(&yaml).unwrap()
+}
+
 pub struct Sidecar {
     pub address: SocketAddr,
     pub process: Process,

@@ -37,6 +37,11 @@ pub fn trusting(authority: Option<reqwest::Certificate>) -> reqwest::Client {
     client.tls_certs_only(authority).pool_max_idle_per_host(0).build().unwrap()
 }
 
+/// Of the steps of a kill or a lock, such as `done done skipped failed`.
+pub fn outcomes(reply: &Value) -> String {
+    reply["steps"].as_array().unwrap().iter().map(|step| text(&step["outcome"])).collect::<Vec<_>>().join(" ")
+}
+
 pub struct Ports {
     pub broker: SocketAddr,
     pub operator: SocketAddr,
@@ -57,6 +62,7 @@ pub struct System {
     pub variables: Vec<(&'static str, String)>,
     /// More settings for alice, for the next start.
     pub alice: String,
+    pub has_alice: bool,
     /// Where browsers are told that alice's sidecar is, for the next start.
     pub gateway: Option<SocketAddr>,
     /// Signs the certificates that the service and sidecars use.
@@ -88,6 +94,7 @@ impl System {
             app: App::start().await,
             variables: variables.iter().map(|(name, value)| (*name, value.to_string())).collect(),
             alice: alice.into(),
+            has_alice: true,
             folder,
         }
     }
@@ -102,7 +109,7 @@ impl System {
         for role in ["view", "cut", "mint", "admin"] {
             settings += &format!("[[operators]]\nname = '{role}'\nroles = ['{role}']\ntoken = '{}'\n", token(role));
         }
-        for (name, email) in [("bob", BOB), ("alice", ALICE)] {
+        for (name, email) in [("bob", BOB)].into_iter().chain(self.has_alice.then_some(("alice", ALICE))) {
             settings +=
                 &format!("[[tenants]]\nname = '{name}'\nemail = '{email}'\ncredential = '{}'\n", credential(name));
             let url = self
@@ -118,12 +125,16 @@ impl System {
         self.variables.push((variable, value.to_string()));
     }
 
+    fn environment(&self) -> impl Iterator<Item = (String, &String)> {
+        self.variables.iter().map(|(name, value)| (format!("LANEKEEPER_{name}"), value))
+    }
+
     /// Starts it after the shell commands in `prelude`, and does not wait.
     pub fn spawn_service(&mut self, prelude: &str) {
         std::fs::write(self.folder.path().join("lanekeeper.toml"), self.settings()).unwrap();
         let mut serve = command("sh", self.folder.path());
         serve.args(["-c", &format!("{prelude}\nexec \"$0\" serve"), BINARY]);
-        serve.envs(self.variables.iter().map(|(name, value)| (format!("LANEKEEPER_{name}"), value)));
+        serve.envs(self.environment());
         self.service = Some(Process::start(&mut serve, self.folder.path().join("service.log")));
     }
 
@@ -238,6 +249,11 @@ impl System {
         self.post(&format!("/v1/sessions/{id}/cut"), json!({"reason": "test"})).await
     }
 
+    pub async fn kill(&self, user: &str, mut options: Value) -> Value {
+        options["reason"] = "test".into();
+        self.post(&format!("/v1/users/{user}/kill"), options).await
+    }
+
     /// Cuts, and waits until both the sidecar and the client say that the socket is closed.
     pub async fn cut_and_confirm(&self, socket: &mut Socket) {
         self.cut(&socket.id).await;
@@ -254,6 +270,7 @@ impl System {
 
     pub async fn cli(&self, args: &[&str]) -> Outcome {
         let mut cli = command(BINARY, self.folder.path());
+        cli.envs(self.environment().filter(|_| args[0] == "doctor"));
         run(cli
             .args(args)
             .env("LANEKEEPER_URL", format!("http://{}", self.ports.operator))

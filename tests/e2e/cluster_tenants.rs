@@ -1,0 +1,217 @@
+//! Tenants and sidecar identity from a real API server.
+
+use reqwest::Method;
+
+use crate::harness::cluster::{Cluster, OWNER, PODS, SERVICES};
+use crate::harness::process::{BINARY, Outcome, Process, command, run};
+use crate::harness::sidecar::Sidecar;
+use crate::harness::*;
+
+async fn mint(system: &System, email: &str) -> String {
+    let (status, reply) = system.call("mint", Method::POST, "/v1/tickets", json!({"email": email}).to_string()).await;
+    format!("{status} {}", reply["code"].as_str().or(reply["gatewayUrl"].as_str()).unwrap())
+}
+
+async fn until_mint_gives(system: &System, email: &str, verdict: &str) {
+    until(verdict, async || mint(system, email).await == verdict).await;
+}
+
+#[tokio::test]
+async fn tenants_follow_annotated_services_and_doubt_fails_closed() {
+    let mut system = System::prepare(&[], "").await;
+    let cluster = Cluster::for_system(&mut system).await;
+    cluster.link.stall(true);
+    system.start_service().await;
+    assert_eq!(mint(&system, OWNER).await, "503 TENANTS_NOT_LOADED");
+    assert_eq!(system::outcomes(&system.kill("carol@example.test", json!({})).await), "done done failed failed");
+    cluster.link.stall(false);
+    system.loaded().await;
+    assert_eq!(
+        [mint(&system, OWNER).await, mint(&system, BOB).await],
+        ["200 wss://alice.example.com/", "200 wss://bob.example.test/"]
+    );
+
+    let annotations =
+        json!({"lanekeeper/email": " ALICE@example.com", "lanekeeper/gateway-url": "wss://second.example.com"});
+    cluster
+        .call(
+            Method::POST,
+            SERVICES,
+            json!({"metadata": {"name": "second", "annotations": annotations}, "spec": {"ports": [{"port": 1}]}}),
+        )
+        .await;
+    until_mint_gives(&system, OWNER, "409 AMBIGUOUS_TENANT").await;
+    cluster.call(Method::DELETE, &format!("{SERVICES}/second"), json!({})).await;
+    until_mint_gives(&system, OWNER, "200 wss://alice.example.com/").await;
+
+    cluster.annotate(json!({"lanekeeper/gateway-url": "ws://alice.example.com/"})).await;
+    until_mint_gives(&system, OWNER, "403 NO_TENANT").await;
+    assert!(
+        system.service_log().contains("tenants/openclaw-alice: gateway_url: ws://alice.example.com/ is not encrypted")
+    );
+
+    // The shipped settings are valid, given the files that the pod mounts.
+    let settings = text(&cluster.object("ConfigMap", "lanekeeper-settings")["data"]["lanekeeper.toml"]);
+    let mounts = [("tls/tls.crt", "server.pem"), ("tls/tls.key", "server.key"), ("operator/token", "token")];
+    let settings = mounts
+        .iter()
+        .fold(settings.to_owned(), |text, (mounted, here)| text.replace(&format!("/etc/lanekeeper/{mounted}"), here));
+    std::fs::write(system.folder.path().join("shipped.toml"), settings).unwrap();
+    std::fs::write(system.folder.path().join("token"), system::token("admin")).unwrap();
+    system.cli(&["serve", "--check", "--config", "shipped.toml"]).await.succeeded();
+}
+
+#[tokio::test]
+async fn an_opencrane_tenant_is_minted_for_and_suspended_by_a_kill() {
+    let mut system = System::prepare(&[], "").await;
+    let cluster = Cluster::for_system(&mut system).await;
+    let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
+    let spec = json!({
+        "group": "opencrane.io", "scope": "Namespaced", "names": {"kind": "Tenant", "plural": "tenants"},
+        "versions": [{"name": "v1alpha1", "served": true, "storage": true, "schema": schema}],
+    });
+    let definition = json!({"metadata": {"name": "tenants.opencrane.io"}, "spec": spec});
+    cluster.call(Method::POST, "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", definition).await;
+    let tenants = "/apis/opencrane.io/v1alpha1/namespaces/tenants/tenants";
+    until("the resource to be served", async || cluster.get_text(tenants).await.contains("TenantList")).await;
+    let gateway = json!({"lanekeeper/openclaw-url": format!("ws://{}", free_port())});
+    let tenant = json!({
+        "apiVersion": "opencrane.io/v1alpha1", "kind": "Tenant", "metadata": {"name": "carol", "annotations": gateway},
+        "spec": {"displayName": "Carol", "email": "Carol@example.test"}, "status": {"ingressHost": "carol.example.test"},
+    });
+    cluster.call(Method::POST, tenants, tenant).await;
+    let label = json!({"opencrane.io/tenant": "carol"});
+    let deployment = "/apis/apps/v1/namespaces/tenants/deployments/openclaw-alice";
+    cluster.call(Method::PATCH, deployment, json!({"spec": {"template": {"metadata": {"labels": label}}}})).await;
+    cluster.make_pod("carols", label).await;
+
+    system.set("KUBERNETES_TENANTS_FROM", "opencrane");
+    system.start_service().await;
+    until_mint_gives(&system, "carol@example.test", "200 wss://carol.example.test/gateway").await;
+    let held = async || {
+        json!([
+            cluster.get(&format!("{tenants}/carol")).await["spec"]["suspended"],
+            cluster.get(deployment).await["spec"]["replicas"]
+        ])
+    };
+    let (killed, _) = tokio::join!(system.kill("carol", json!({"pod": "scale"})), cluster.kubelet("carols"));
+    assert_eq!((system::outcomes(&killed).as_str(), held().await), ("done done failed done", json!([true, 0])));
+    system.cli(&["unlock", "carol"]).await.succeeded();
+    assert_eq!(held().await, json!([false, 1]));
+}
+
+/// A container of the shipped pod, with its volumes in the test's folder.
+fn container(system: &System, program: impl AsRef<std::ffi::OsStr>, spec: &Value) -> tokio::process::Command {
+    let here = |value: &Value| {
+        text(value)
+            .replace("/var/run/lanekeeper/ca/ca.crt", "ca.pem")
+            .rsplit("/var/run/lanekeeper/")
+            .next()
+            .unwrap()
+            .to_owned()
+    };
+    let mut container = command(program, system.folder.path());
+    container.args(spec["args"].as_array().unwrap().iter().map(here));
+    container.envs(
+        spec["env"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|variable| (text(&variable["name"]), here(&variable["value"]))),
+    );
+    container
+}
+
+async fn enrol(system: &System, pod: &Value, token: &str, listen: std::net::SocketAddr) -> Outcome {
+    let folder = system.folder.path();
+    ["token", "envoy"].iter().for_each(|volume| std::fs::create_dir_all(folder.join(volume)).unwrap());
+    std::fs::write(folder.join("token/token"), token).unwrap();
+    let mut init = container(system, BINARY, &pod["spec"]["initContainers"][0]);
+    init.env("LANEKEEPER_SIDECAR_SERVICE", format!("https://localhost:{}", system.ports.sidecars.port()));
+    run(init
+        .env("LANEKEEPER_SIDECAR_LISTEN", listen.to_string())
+        .env("LANEKEEPER_SIDECAR_UPSTREAM", system.app.address.to_string()))
+    .await
+}
+
+async fn token_of(cluster: &Cluster, pod: &Value, audience: &str) -> String {
+    let bound =
+        json!({"kind": "Pod", "apiVersion": "v1", "name": pod["metadata"]["name"], "uid": pod["metadata"]["uid"]});
+    cluster.token("tenants", "openclaw-alice", json!({"audiences": [audience], "boundObjectRef": bound})).await
+}
+
+/// Runs the shipped init container and Envoy container, as a kubelet would.
+async fn start_pod(system: &System, cluster: &Cluster, name: &str) -> (Sidecar, String) {
+    let (pod, address) = (cluster.make_pod(name, json!({})).await, free_port());
+    let audience = &pod["spec"]["volumes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find_map(|volume| volume.get("projected"))
+        .unwrap()["sources"][0];
+    enrol(system, &pod, &token_of(cluster, &pod, text(&audience["serviceAccountToken"]["audience"])).await, address)
+        .await
+        .succeeded();
+    let spec = pod["spec"]["containers"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|container| container["name"] == "lanekeeper-envoy")
+        .unwrap();
+    let process = Process::start(
+        &mut container(system, tools::envoy(tools::CURRENT), spec),
+        system.folder.path().join(format!("{name}.log")),
+    );
+    let id = format!("alice/{name}.{:.8}", text(&pod["metadata"]["uid"]));
+    system.ready(&id).await;
+    listening(address).await;
+    (Sidecar { address, process }, id)
+}
+
+#[tokio::test]
+async fn a_pod_enrols_as_the_tenant_that_the_cluster_says_and_its_identity_ends_with_it() {
+    let (mut system, cluster) =
+        System::with_cluster(&[("TLS_SIDECARS_CERT_FILE", "server.pem"), ("TLS_SIDECARS_KEY_FILE", "server.key")])
+            .await;
+    let stranger = cluster.make_pod("stranger", json!({"app.kubernetes.io/instance": "nobody"})).await;
+    let dying = cluster.make_pod("dying", json!({})).await;
+    let dying_token = token_of(&cluster, &dying, "lanekeeper").await;
+    cluster.call(Method::DELETE, &format!("{PODS}/dying"), json!({})).await;
+    for (token, words) in [
+        (token_of(&cluster, &stranger, "lanekeeper").await, "no tenant matches"),
+        (token_of(&cluster, &stranger, "another-audience").await, "not a pod's projected token"),
+        (
+            cluster.token("tenants", "openclaw-alice", json!({"audiences": ["lanekeeper"]})).await,
+            "not a pod's projected token",
+        ),
+        ("junk".into(), "not a pod's projected token"),
+        (dying_token, "gone or terminating"),
+    ] {
+        enrol(&system, &stranger, &token, free_port()).await.failed_with(words);
+    }
+
+    let ((first, first_id), (second, _)) =
+        (start_pod(&system, &cluster, "first").await, start_pod(&system, &cluster, "second").await);
+    let (mut socket, other) = (system.open_as(OWNER, &first).await, system.open_as(OWNER, &second).await);
+    assert_eq!(Upgrade::to(first.address).ticket(&system.mint(BOB).await.token).verdict().await, "403 WRONG_TENANT");
+
+    // Every token of the account dies, which is more than rotation does. One pod goes unobserved.
+    cluster.call(Method::DELETE, "/api/v1/namespaces/tenants/serviceaccounts/openclaw-alice", json!({})).await;
+    system.kill_service().await;
+    cluster.finish("second").await;
+    system.start_service().await;
+    system.ended_as(&other.id, "pod_gone").await;
+    system.ready(&first_id).await;
+    system.cut_and_confirm(&mut system.open_as(OWNER, &first).await).await;
+    assert!(socket.echoes().await);
+    assert!(system.cli(&["doctor"]).await.succeeded().contains("Envoy 1.40.2"));
+
+    cluster.finish("first").await;
+    system.ended_as(&socket.id, "pod_gone").await;
+    socket.closed().await;
+    system.sidecar_when(&first_id, |sidecar| sidecar["connected"] == false).await;
+    assert_eq!(
+        Upgrade::to(first.address).ticket(&system.mint(OWNER).await.token).verdict().await,
+        "503 SERVICE_UNAVAILABLE"
+    );
+}

@@ -1,0 +1,165 @@
+//! The kill's pod step on a real API server, with only the shipped RBAC.
+
+use reqwest::Method;
+
+use crate::harness::cluster::{Cluster, OWNER};
+use crate::harness::system::outcomes;
+use crate::harness::*;
+
+const DEPLOYMENT: &str = "/apis/apps/v1/namespaces/tenants/deployments/openclaw-alice";
+const POLICIES: &str = "/apis/networking.k8s.io/v1/namespaces/tenants/networkpolicies";
+const ROLE: &str = "/apis/rbac.authorization.k8s.io/v1/clusterroles/lanekeeper-tenants";
+const LABEL: &str = "lanekeeper/quarantined";
+
+fn pod_detail(killed: &Value) -> &str {
+    text(&killed["steps"][3]["detail"])
+}
+
+async fn with_a_neighbour(variables: &[(&'static str, &str)]) -> (System, Cluster) {
+    let (system, cluster) = System::with_cluster(variables).await;
+    cluster.make_pod("neighbour", json!({"app.kubernetes.io/instance": "carol"})).await;
+    cluster.make_pod("first", json!({})).await;
+    (system, cluster)
+}
+
+async fn assert_neighbour_untouched(cluster: &Cluster) {
+    let neighbour = cluster.pod("neighbour").await;
+    assert!(
+        neighbour["uid"].is_string()
+            && neighbour["deletionTimestamp"].is_null()
+            && neighbour["labels"][LABEL].is_null()
+    );
+}
+
+#[tokio::test]
+async fn the_pod_is_deleted_and_waited_for_and_a_missing_right_is_named() {
+    let (system, cluster) = with_a_neighbour(&[("KILL_POD_TIMEOUT", "8s")]).await;
+    assert!(pod_detail(&system.kill(OWNER, json!({"dryRun": true})).await).ends_with("[first]"));
+    assert_eq!(outcomes(&system.kill(OWNER, json!({"pod": "none"})).await), "done done skipped skipped");
+    assert!(cluster.pod("first").await["deletionTimestamp"].is_null());
+    let doctor = system.cli(&["doctor"]).await.succeeded();
+    assert!(doctor.contains("patch statefulsets/scale in namespace tenants") && !doctor.contains("cannot"), "{doctor}");
+
+    let unconfirmed = system.kill("alice", json!({})).await;
+    assert!(
+        unconfirmed["state"] == "partial" && pod_detail(&unconfirmed).contains("kubelet had not confirmed"),
+        "{unconfirmed}"
+    );
+    let kubelet = async {
+        until("the next kill", async || system.get("/v1/locks").await["locks"][0]["state"] == "running").await;
+        cluster.kubelet("first").await
+    };
+    let (killed, grace) = tokio::join!(system.kill(OWNER, json!({})), kubelet);
+    assert_eq!((outcomes(&killed).as_str(), grace), ("done done skipped done", json!(1)));
+    assert_neighbour_untouched(&cluster).await;
+    let events = cluster.get("/api/v1/namespaces/tenants/events").await;
+    assert_eq!(
+        (text(&events["items"][0]["reason"]), text(&events["items"][0]["involvedObject"]["name"])),
+        ("UserKilled", "openclaw-alice")
+    );
+
+    cluster.make_pod("second", json!({})).await;
+    let mut role = cluster.get(ROLE).await;
+    role["rules"][1]["verbs"] = json!(["get", "list", "watch"]);
+    cluster.call(Method::PUT, ROLE, role).await;
+    until("the doctor to notice", async || {
+        system.cli(&["doctor"]).await.stdout.contains("cannot delete pods in namespace tenants")
+    })
+    .await;
+    let outcome = system.cli(&["kill", OWNER, "--reason", "x"]).await;
+    assert!(
+        outcome.code == Some(3) && outcome.stdout.contains("may not delete pods in namespace tenants"),
+        "{}",
+        outcome.stdout
+    );
+    system.cli(&["mint", OWNER]).await.failed_with("LOCKED");
+}
+
+#[tokio::test]
+async fn a_quarantine_holds_for_replacements_and_names_what_defeats_it() {
+    let (mut system, cluster) = with_a_neighbour(&[]).await;
+    let labelled = async |name| cluster.pod(name).await["labels"][LABEL] == "true";
+    let killed = system.kill(OWNER, json!({"pod": "quarantine"})).await;
+    assert!(
+        killed["state"] == "complete" && pod_detail(&killed).contains("may stay open") && labelled("first").await,
+        "{killed}"
+    );
+    system.restart_service().await;
+    system.loaded().await;
+    cluster.make_pod("replacement", json!({})).await;
+    until("the replacement's label", async || labelled("replacement").await).await;
+
+    let open = json!({"metadata": {"name": "silo-baseline"}, "spec": {"podSelector": {}, "ingress": [{}]}});
+    cluster.call(Method::POST, POLICIES, open).await;
+    cluster.call(Method::DELETE, &format!("{POLICIES}/quarantine"), json!({})).await;
+    let defeated = system.kill(OWNER, json!({"pod": "quarantine"})).await;
+    let named = ["NetworkPolicy silo-baseline still allows ingress", "no NetworkPolicy denies egress"]
+        .map(|gap| pod_detail(&defeated).contains(gap));
+    assert_eq!((text(&defeated["state"]), named), ("partial", [true; 2]), "{defeated}");
+
+    assert!(system.cli(&["unlock", OWNER]).await.succeeded().contains("took the quarantine label off"));
+    assert!(!labelled("first").await && !labelled("replacement").await);
+    assert_neighbour_untouched(&cluster).await;
+}
+
+#[tokio::test]
+async fn scaling_to_zero_is_undone_by_an_unlock_even_if_the_api_server_is_away_at_first() {
+    let (mut system, cluster) = with_a_neighbour(&[("KILL_POD", "scale"), ("KILL_POD_TIMEOUT", "8s")]).await;
+    let replicas = async || cluster.get(DEPLOYMENT).await["spec"]["replicas"].take();
+    cluster.call(Method::PATCH, DEPLOYMENT, json!({"spec": {"replicas": 2}})).await;
+    let (killed, grace) = tokio::join!(system.kill(OWNER, json!({})), cluster.kubelet("first"));
+    assert_eq!((text(&killed["state"]), grace, replicas().await), ("complete", json!(1), json!(0)));
+    assert_eq!(system.kill(OWNER, json!({})).await["state"], "complete");
+
+    cluster.link.stall(true);
+    let unreachable = system.kill(OWNER, json!({"pod": "delete"})).await;
+    assert!(unreachable["state"] == "partial" && pod_detail(&unreachable).contains("API server"), "{unreachable}");
+    assert_eq!(system.cli(&["unlock", OWNER]).await.code, Some(3));
+    assert_eq!(system.get("/v1/locks").await["locks"][0]["state"], "unlocking");
+    cluster.link.stall(false);
+    system.restart_service().await;
+    until("the replicas to be back", async || replicas().await == 2).await;
+    until("the lock to go", async || system.get("/v1/locks").await["locks"] == json!([])).await;
+    assert_neighbour_untouched(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_crash_after_any_step_is_finished_after_a_restart() {
+    let gateway = free_port();
+    let mut system = System::prepare(&[("KILL_GATEWAY_TIMEOUT", "4s")], "").await;
+    let cluster = Cluster::for_system(&mut system).await;
+    // This time a tenant from the settings. Its gateway is the echo server, at which the step hangs.
+    cluster.annotate(json!({"lanekeeper/name": "other"})).await;
+    system.has_alice = true;
+    system.alice = format!(
+        "openclaw = 'trusted-proxy'\nopenclaw_url = 'ws://{gateway}'\nnamespace = 'tenants'\npod_labels.owner = 'alice'"
+    );
+    system.start_service().await;
+    let sidecar = system.sidecar_with(SidecarOptions { listen: Some(gateway), ..Default::default() }).await;
+
+    for steps_done in 1..=3 {
+        system.loaded().await;
+        system.ready("alice/pod").await;
+        cluster.make_pod("pod", json!({"owner": "alice"})).await;
+        let mut socket = system.open(&sidecar).await;
+        // A frozen Envoy confirms nothing, which keeps the kill in its second step for a while.
+        process::signal(sidecar.process.pid(), nix::sys::signal::SIGSTOP);
+        let reached = until("the step", async || {
+            system.get("/v1/locks").await["locks"][0]["steps"].as_array().map(Vec::len) == Some(steps_done)
+        });
+        tokio::select! {
+            () = reached => {}
+            killed = system.kill(ALICE, json!({})) => panic!("{killed}"),
+        }
+        system.kill_service().await;
+        process::signal(sidecar.process.pid(), nix::sys::signal::SIGCONT);
+
+        system.start_service().await;
+        socket.closed().await;
+        assert_eq!(cluster.kubelet("pod").await, 1);
+        let lock = async || system.get("/v1/locks").await["locks"][0].take();
+        until("the kill to finish", async || lock().await["state"] != "running").await;
+        assert!(outcomes(&lock().await).ends_with(" failed done"), "{}", lock().await);
+        system.cli(&["unlock", ALICE]).await.succeeded();
+    }
+}

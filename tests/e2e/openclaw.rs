@@ -1,0 +1,102 @@
+//! Real OpenClaw gateways.
+
+use aws_lc_rs::signature::Ed25519KeyPair;
+
+use crate::harness::dev::{Dev, dev_command};
+use crate::harness::openclaw::{Gateway, Rpc, SHARED_TOKEN, USER};
+use crate::harness::process::{BINARY, command, run};
+use crate::harness::system::outcomes;
+use crate::harness::*;
+
+/// Pairs a new device that connects by `open`, and returns how it would reconnect.
+async fn pair(admin: &mut Rpc, auth: Value, open: impl AsyncFn() -> Socket) -> (Ed25519KeyPair, Value) {
+    let key = Ed25519KeyPair::generate().unwrap();
+    let refusal = Rpc::connect(open().await, USER, auth.clone(), Some(&key)).await.err().unwrap();
+    admin.call("device.pair.approve", json!({"requestId": refusal["details"]["requestId"]})).await;
+    let paired = Rpc::connect(open().await, USER, auth, Some(&key)).await.unwrap();
+    let with_token = json!({"auth": {"deviceToken": paired.hello["auth"]["deviceToken"]}});
+    Rpc::connect(open().await, USER, with_token.clone(), Some(&key)).await.unwrap();
+    (key, with_token)
+}
+
+#[tokio::test]
+async fn behind_dev_one_socket_is_cut_and_a_kill_stops_the_agent_and_the_devices() {
+    let folder = tempfile::tempdir().unwrap();
+    let gateway = Gateway::start(folder.path(), false).await;
+    let dev = Dev::start(
+        dev_command(folder.path()).args(["--upstream", &gateway.address.to_string(), "--openclaw"]),
+        folder.path(),
+    )
+    .await;
+    let cli = async |args: &[&str]| run(command(BINARY, folder.path()).args(args)).await.succeeded();
+    let open = async || Upgrade::to(dev.gateway(0)).ticket(cli(&["mint", ALICE]).await.trim()).open().await;
+    let user = async || Rpc::connect(open().await, USER, json!({}), None).await.unwrap();
+    assert_eq!(Upgrade::plain(dev.gateway(0), "GET /readyz").verdict().await, "200");
+    assert_eq!(Upgrade::plain(dev.gateway(0), "POST /tools/invoke").verdict().await, "403 NOT_WEBSOCKET");
+
+    let (mut other, mut target) = (user().await, user().await);
+    assert_eq!(target.hello["auth"]["scopes"], json!(USER));
+    let sessions: Value = serde_json::from_str(&cli(&["sessions", "--json"]).await).unwrap();
+    cli(&["cut", text(&sessions["sessions"][0]["id"])]).await;
+    target.socket.closed().await;
+    assert!(other.call("sessions.list", json!({})).await["sessions"].is_array());
+
+    let mut admin = gateway.admin(false).await;
+    let (key, with_token) = pair(&mut admin, json!({}), &open).await;
+    other.call("chat.send", json!({"sessionKey": "agent:main:main", "message": "hello", "idempotencyKey": "1"})).await;
+    until("the agent to call its model", async || gateway.model_calls() > 0).await;
+
+    let plan = cli(&["kill", ALICE, "--reason", "x", "--dry-run"]).await;
+    assert!(
+        plan.contains("agent runs to abort: 1; devices to revoke and remove: 1") && gateway.model_calls() > 0,
+        "{plan}"
+    );
+    let killed = cli(&["kill", ALICE, "--reason", "x"]).await;
+    assert!(killed.contains("agent runs aborted: 1; devices revoked and removed: 1"), "{killed}");
+    other.socket.closed().await;
+    until("the model call to end", async || gateway.model_calls() == 0).await;
+    assert!(
+        cli(&["kill", ALICE, "--reason", "again"])
+            .await
+            .contains("agent runs aborted: 0; devices revoked and removed: 0")
+    );
+
+    cli(&["unlock", ALICE]).await;
+    assert!(Rpc::connect(open().await, USER, with_token, Some(&key)).await.is_err());
+    user().await;
+}
+
+#[tokio::test]
+async fn a_token_mode_gateway_with_no_sidecar_is_reached_as_an_approved_device() {
+    let (proxy, token) = (free_port(), format!("openclaw_token = '{SHARED_TOKEN}'"));
+    let system = System::with(&[], &format!("openclaw = 'token'\nopenclaw_url = 'ws://{proxy}'\n{token}")).await;
+    let gateway = Gateway::start(system.folder.path(), true).await;
+    // Through a proxy that names a remote client, since the gateway would approve a local one unasked.
+    let mut bootstrap = sidecar::ingress(proxy, gateway.address);
+    let cluster = bootstrap["static_resources"]["clusters"][0].as_object_mut().unwrap();
+    cluster.retain(|key, _| ["name", "load_assignment"].contains(&key.as_str()));
+    let remote = json!({"header": {"key": "x-forwarded-for", "value": "203.0.113.9"}, "append_action": "OVERWRITE_IF_EXISTS_OR_ADD"});
+    sidecar::connection_manager(&mut bootstrap)["route_config"]["request_headers_to_add"] = json!([remote]);
+    let _proxy = system.stock_envoy(&bootstrap, proxy, &SidecarOptions::default()).await;
+    let open = async || Upgrade::to(proxy).open().await;
+    let mut admin = gateway.admin(true).await;
+    let (key, with_token) = pair(&mut admin, json!({"auth": {"token": SHARED_TOKEN}}), &open).await;
+    let mut connected = Rpc::connect(open().await, USER, with_token.clone(), Some(&key)).await.unwrap();
+
+    let advice = system.cli(&["doctor"]).await.stdout;
+    let request = advice
+        .split("openclaw devices approve ")
+        .nth(1)
+        .unwrap_or_else(|| panic!("{advice}"))
+        .split('.')
+        .next()
+        .unwrap();
+    admin.call("device.pair.approve", json!({"requestId": request})).await;
+    assert!(system.cli(&["doctor"]).await.succeeded().contains("grants admin"));
+
+    for _ in 0..2 {
+        assert_eq!(outcomes(&system.kill(ALICE, json!({})).await), "done done done skipped");
+    }
+    connected.socket.closed().await;
+    assert!(Rpc::connect(open().await, USER, with_token, Some(&key)).await.is_err());
+}
