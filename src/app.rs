@@ -36,9 +36,9 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     let mut watches = JoinSet::new();
     let mut cluster = None;
     if let Some(kubernetes) = config.kubernetes {
-        let connected = Cluster::new(kubernetes).await?;
-        let enrolments = Arc::new(Enrolments::load(connected.clone(), directory.clone(), store.clone()).await?);
-        watches.spawn(connected.watch_tenants(directory.clone()));
+        let connected = Cluster::new(kubernetes, directory.clone()).await?;
+        let enrolments = Arc::new(Enrolments::load(connected.clone(), store.clone()).await?);
+        watches.spawn(connected.watch_tenants());
         cluster = Some((connected, enrolments.clone()));
         watches.spawn(async move { enrolments.watch_pods().await });
     }
@@ -63,6 +63,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         cluster: cluster.clone(),
         config: config.kill.clone(),
         turns: Turns::new(1),
+        quarantine_turns: Turns::new(1),
     });
     let api = Api {
         killer: killer.clone(),

@@ -185,7 +185,7 @@ async fn provider(config: &Config) -> Option<Finding> {
 async fn rights(config: &Config) -> Vec<Finding> {
     let Some(kubernetes) = config.kubernetes.clone() else { return Vec::new() };
     let examine = async {
-        let cluster = Cluster::new(kubernetes).await?;
+        let cluster = Cluster::new(kubernetes, Default::default()).await?;
         let needed = [cluster.basic_rights(), cluster.rights_for(config.kill.pod_action, None)].concat();
         let mut wanted: Vec<(Right, Option<PodAction>)> = needed.into_iter().map(|right| (right, None)).collect();
         for action in [PodAction::Delete, PodAction::Quarantine, PodAction::Scale] {

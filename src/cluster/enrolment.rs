@@ -20,7 +20,6 @@ use tokio::sync::{Mutex, Notify};
 
 use super::{Cluster, ClusterError, Explain};
 use crate::api_error::{ApiError, Code};
-use crate::directory::Directory;
 use crate::domain::audit::{Action, Actor, Event as Audit};
 use crate::domain::names::SidecarId;
 use crate::domain::secret::{Secret, sha256_hex};
@@ -30,7 +29,6 @@ use crate::store::{Store, StoreError};
 
 pub struct Enrolments {
     cluster: Cluster,
-    directory: Directory,
     store: Store,
     /// These two mirror the store.
     by_fingerprint: DashMap<String, Arc<Enrolment>>,
@@ -48,18 +46,11 @@ impl From<ClusterError> for ApiError {
 }
 
 impl Enrolments {
-    pub async fn load(cluster: Cluster, directory: Directory, store: Store) -> Result<Self, StoreError> {
+    pub async fn load(cluster: Cluster, store: Store) -> Result<Self, StoreError> {
         let stored = store.enrolments().await?;
         let (by_fingerprint, by_pod) = Default::default();
-        let this = Self {
-            cluster,
-            directory,
-            store,
-            by_fingerprint,
-            by_pod,
-            changing: Mutex::new(()),
-            pod_changed: Notify::new(),
-        };
+        let this =
+            Self { cluster, store, by_fingerprint, by_pod, changing: Mutex::new(()), pod_changed: Notify::new() };
         stored.into_iter().for_each(|enrolment| this.remember(enrolment));
         Ok(this)
     }
@@ -91,7 +82,7 @@ impl Enrolments {
             self.pod(&namespace, &pod, &pod_uid).await?.filter(|found| found.metadata.deletion_timestamp.is_none());
         let found =
             found.ok_or_else(|| Code::Unauthorized.because(format!("pod {namespace}/{pod} is gone or terminating")))?;
-        let tenant = self.directory.read().of_pod(&namespace, found.labels());
+        let tenant = self.cluster.directory.read().of_pod(&namespace, found.labels());
         let tenant = tenant
             .map_err(|unresolved| Code::from(unresolved).because(format!("pod {namespace}/{pod}: {unresolved}")))?;
 

@@ -17,6 +17,7 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 pub use rights::Right;
 
 use crate::config::KubernetesConfig;
+use crate::directory::Directory;
 
 /// What went wrong, in words for an operator.
 #[derive(Debug, thiserror::Error)]
@@ -29,11 +30,12 @@ type Result<T> = std::result::Result<T, ClusterError>;
 pub struct Cluster {
     client: kube::Client,
     config: KubernetesConfig,
+    directory: Directory,
 }
 
 impl Cluster {
     /// Makes no call, so the service starts while the API server is down.
-    pub async fn new(config: KubernetesConfig) -> anyhow::Result<Self> {
+    pub async fn new(config: KubernetesConfig, directory: Directory) -> anyhow::Result<Self> {
         let mut connection = match &config.kubeconfig {
             Some(path) => {
                 let file = Kubeconfig::read_from(path)
@@ -45,7 +47,7 @@ impl Cluster {
                 .context("this is not a pod with a service account; set kubernetes.kubeconfig")?,
         };
         connection.connect_timeout = Some(Duration::from_secs(5));
-        Ok(Self { client: connection.try_into()?, config })
+        Ok(Self { client: connection.try_into()?, config, directory })
     }
 
     /// Each watched namespace, or a single `None` for all of them.

@@ -17,11 +17,21 @@ pub struct FoundPod {
 }
 
 impl Cluster {
+    /// Leaves out those that may be another user's, as when a selector is too broad.
     pub(super) async fn list_pods(&self, pods: &Pods) -> Result<Vec<Pod>> {
+        Ok(self.disputed_and_own(pods).await?.1)
+    }
+
+    pub async fn disputed_pods(&self, pods: &Pods) -> Result<Vec<String>> {
+        Ok(self.disputed_and_own(pods).await?.0.iter().map(ResourceExt::name_any).collect())
+    }
+
+    async fn disputed_and_own(&self, pods: &Pods) -> Result<(Vec<Pod>, Vec<Pod>)> {
         let selector: Vec<_> = pods.labels.iter().map(|(key, value)| format!("{key}={value}")).collect();
         let listed =
             self.api::<Pod>(Some(&pods.namespace)).list(&ListParams::default().labels(&selector.join(","))).await;
-        Ok(listed.doing("list pods", &pods.namespace)?.into_iter().filter(|pod| pods.selects(pod.labels())).collect())
+        let selected = listed.doing("list pods", &pods.namespace)?.into_iter().filter(|pod| pods.selects(pod.labels()));
+        Ok(selected.partition(|pod| self.directory.read().is_disputed(pods, pod.labels())))
     }
 
     pub async fn find_pods(&self, pods: &Pods) -> Result<Vec<FoundPod>> {

@@ -28,9 +28,8 @@ impl Cluster {
             let listed = self.dynamic(Some(namespace), &resource).list(&ListParams::default()).await;
             for workload in listed.doing(&format!("list {}", resource.plural), namespace)? {
                 let spec = &workload.data["spec"];
-                if !pods.selects(
-                    &serde_json::from_value(spec["template"]["metadata"]["labels"].clone()).unwrap_or_default(),
-                ) {
+                let labels = serde_json::from_value(spec["template"]["metadata"]["labels"].clone()).unwrap_or_default();
+                if !pods.selects(&labels) || self.directory.read().is_disputed(pods, &labels) {
                     continue;
                 }
                 any = true;

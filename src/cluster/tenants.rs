@@ -13,25 +13,24 @@ use kube::runtime::watcher::{self, Event, watcher};
 
 use super::{Cluster, opencrane_tenants};
 use crate::config::describe_tenant;
-use crate::directory::Directory;
 use crate::domain::tenant::{Pods, Source, SourceKind, Tenant};
 
 const ANNOTATION_PREFIX: &str = "lanekeeper/";
 
 impl Cluster {
     /// The directory counts as not loaded from this call on, until every watch has its first list.
-    pub fn watch_tenants(&self, directory: Directory) -> impl Future<Output = ()> + use<> {
+    pub fn watch_tenants(&self) -> impl Future<Output = ()> + use<> {
         let kinds = [(SourceKind::Service, self.config.services), (SourceKind::OpenCrane, self.config.opencrane)];
         let kinds = kinds.into_iter().filter_map(|(kind, watched)| watched.then_some(kind));
         let watches: Vec<_> = kinds
             .flat_map(|kind| self.scopes().into_iter().map(move |scope| (kind, scope.map(str::to_owned))))
-            .map(|(kind, scope)| self.clone().watch(kind, scope, directory.clone()))
+            .map(|(kind, scope)| self.clone().watch(kind, scope))
             .collect();
-        directory.write().sources_loading += watches.len();
+        self.directory.write().sources_loading += watches.len();
         async { drop(join_all(watches).await) }
     }
 
-    async fn watch(self, kind: SourceKind, scope: Option<String>, directory: Directory) {
+    async fn watch(self, kind: SourceKind, scope: Option<String>) {
         let resource = match kind {
             SourceKind::Service => ApiResource::erase::<Service>(&()),
             SourceKind::OpenCrane => opencrane_tenants(),
@@ -48,7 +47,7 @@ impl Cluster {
                     listed.extend(self.tenant(kind, &object).map(|tenant| (object.uid(), tenant)))
                 }
                 Ok(Event::InitDone) => {
-                    let mut tenants = directory.write();
+                    let mut tenants = self.directory.write();
                     std::mem::replace(&mut known, std::mem::take(&mut listed))
                         .values()
                         .for_each(|old| tenants.remove(old));
@@ -57,7 +56,7 @@ impl Cluster {
                 }
                 Ok(ref event @ (Event::Apply(ref object) | Event::Delete(ref object))) => {
                     let new = if matches!(event, Event::Apply(_)) { self.tenant(kind, object) } else { None };
-                    let mut tenants = directory.write();
+                    let mut tenants = self.directory.write();
                     known.remove(&object.uid()).inspect(|old| tenants.remove(old));
                     known.extend(new.inspect(|new| tenants.insert(new)).map(|new| (object.uid(), new)));
                 }

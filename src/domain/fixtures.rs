@@ -70,6 +70,7 @@ pub fn lock() -> Lock {
         reason: "test".into(),
         pod_action: PodAction::None,
         steps: Vec::new(),
+        revoked: false,
         holds: Vec::new(),
     }
 }

@@ -22,6 +22,8 @@ pub struct Lock {
     pub pod_action: PodAction,
     /// The steps that have an outcome. The rest are still to do, also after a crash.
     pub steps: Vec<Step>,
+    /// A gateway step has succeeded since the user was locked, in this kill or one before.
+    pub revoked: bool,
     /// Each is stored before it is made, so that an unlock can always undo it.
     pub holds: Vec<Hold>,
 }
@@ -45,14 +47,13 @@ impl Lock {
     }
 
     /// This kill, coming after `earlier`. A standing lock can be lengthened but not shortened, or
-    /// whoever may kill could also unlock.
+    /// whoever may kill could also unlock. Nor does it call off a pod action that has yet to run.
     pub fn following(mut self, earlier: Self) -> Self {
         if earlier.stands(self.killed_at) {
             self.expires_at = self.expires_at.zip(earlier.expires_at).map(|(new, old)| new.max(old));
-            let revoked = earlier.step(StepName::Gateway).is_some_and(|step| step.outcome != Outcome::Failed);
-            if revoked && !earlier.holds.is_empty() {
-                let detail = "the earlier kill dealt with the gateway, and has since cut the pod off";
-                self.steps.push(Step::new(StepName::Gateway, Outcome::Skipped, detail));
+            self.revoked = earlier.revoked;
+            if self.pod_action == PodAction::None && earlier.step(StepName::Pod).is_none() {
+                self.pod_action = earlier.pod_action;
             }
         }
         Self { generation: earlier.generation + 1, holds: earlier.holds, ..self }

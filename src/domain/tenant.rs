@@ -152,6 +152,15 @@ impl Tenants {
         self.only(self.by_namespace.get(namespace).into_iter().flatten().filter(selects))
     }
 
+    /// Whether a pod that `pods` selects may be someone else's: a selector at least as narrow, or the
+    /// same one under another user, selects it too.
+    pub fn is_disputed(&self, pods: &Pods, labels: &BTreeMap<String, String>) -> bool {
+        let rival = |theirs: &Pods| theirs.selects(labels) && theirs.labels.len() >= pods.labels.len();
+        let claimants = self.by_namespace.get(&pods.namespace).into_iter().flatten();
+        let claimants: Vec<_> = claimants.filter(|tenant| tenant.pods.as_ref().is_some_and(rival)).collect();
+        claimants.iter().any(|tenant| tenant.email != claimants[0].email)
+    }
+
     /// Exactly one or none: a guess could open someone else's pod. Until everything is loaded, a
     /// second one may still come.
     fn only<'a>(&self, matches: impl IntoIterator<Item = &'a Arc<Tenant>>) -> Result<Arc<Tenant>, Unresolved> {

@@ -8,10 +8,13 @@ use serde_json::json;
 use super::Killer;
 use super::openclaw::{CallError, Gateway};
 use super::report::Report;
-use crate::domain::lock::Outcome;
+use crate::domain::lock::{Lock, Outcome};
 use crate::domain::tenant::Tenant;
 
 const SESSIONS_AT_ONCE: usize = 500;
+const MAX_SESSIONS: usize = 100_000;
+/// Of all the sessions with a run, together.
+const MAX_KEY_BYTES: usize = 1 << 20;
 
 #[derive(Deserialize)]
 struct Sessions {
@@ -53,14 +56,32 @@ struct DeviceToken {
 }
 
 impl Killer {
-    pub(super) async fn revoke(&self, tenant: &Tenant, dry_run: bool, report: &mut Report) -> anyhow::Result<()> {
+    pub(super) async fn revoke(
+        &self,
+        lock: &Lock,
+        tenant: &Tenant,
+        dry_run: bool,
+        report: &mut Report,
+    ) -> anyhow::Result<()> {
         let Some(openclaw) = &tenant.openclaw else {
             report.add(Outcome::Skipped, "the tenant is not set to be an OpenClaw gateway");
             return Ok(());
         };
-        let mut gateway = match &openclaw.token {
-            Some(token) => self.openclaw.as_device(&openclaw.url, token).await?,
-            None => self.openclaw.through_sidecar(&openclaw.url, &self.minter.mint_for_service(tenant).await?).await?,
+        // An earlier kill may itself have made the gateway unreachable, which is no failure.
+        let cut_off = (lock.revoked && !lock.holds.is_empty())
+            .then_some("an earlier kill revoked at the gateway, which now does not answer");
+        report.if_late = cut_off.map(|note| (Outcome::Skipped, note.into()));
+        let connected = match &openclaw.token {
+            Some(token) => self.openclaw.as_device(&openclaw.url, token).await,
+            None => self.openclaw.through_sidecar(&openclaw.url, &self.minter.mint_for_service(tenant).await?).await,
+        };
+        report.if_late = None;
+        let mut gateway = match (connected, cut_off) {
+            (Err(error), Some(note)) => {
+                report.add(Outcome::Skipped, format!("{note}: {error:#}"));
+                return Ok(());
+            }
+            (connected, _) => connected?,
         };
         // Neither half depends on the other.
         if let Err(error) = abort_runs(&mut gateway, dry_run, report).await {
@@ -68,6 +89,8 @@ impl Killer {
         }
         remove_devices(&mut gateway, self.openclaw.device_id(), dry_run, report).await?;
         if openclaw.token.is_some() && !dry_run {
+            // With no sidecar, the devices' sockets were open until now.
+            abort_runs(&mut gateway, dry_run, report).await?;
             report.add(Outcome::Done, "whoever has the gateway's shared token can still connect");
         }
         gateway.close().await;
@@ -77,7 +100,7 @@ impl Killer {
 
 async fn running(gateway: &mut Gateway) -> Result<Vec<String>, CallError> {
     let mut keys = Vec::new();
-    for offset in (0..).step_by(SESSIONS_AT_ONCE) {
+    for offset in (0..MAX_SESSIONS).step_by(SESSIONS_AT_ONCE) {
         let mut params = json!({"limit": SESSIONS_AT_ONCE, "includeGlobal": true, "includeUnknown": true});
         if offset > 0 {
             params["offset"] = offset.into();
@@ -85,11 +108,14 @@ async fn running(gateway: &mut Gateway) -> Result<Vec<String>, CallError> {
         let Sessions { sessions } = gateway.call("sessions.list", params).await?;
         let last = sessions.len() < SESSIONS_AT_ONCE;
         keys.extend(sessions.into_iter().filter(|session| session.has_active_run).map(|session| session.key));
-        if last {
+        if keys.iter().map(String::len).sum::<usize>() > MAX_KEY_BYTES {
             break;
         }
+        if last {
+            return Ok(keys);
+        }
     }
-    Ok(keys)
+    Err(CallError::Broken("the gateway lists more sessions than a real one has".into()))
 }
 
 async fn abort_runs(gateway: &mut Gateway, dry_run: bool, report: &mut Report) -> anyhow::Result<()> {

@@ -45,6 +45,8 @@ pub struct Killer {
     pub config: KillConfig,
     /// One at a time acts for a user, so that an unlock and a kill do not undo each other's work.
     pub turns: Turns<Email>,
+    /// Between keeping a quarantine up and undoing it. Apart from `turns`, which a kill holds for long.
+    pub quarantine_turns: Turns<Email>,
 }
 
 pub struct KillOrder {
@@ -96,6 +98,7 @@ impl Killer {
             reason: order.reason.clone(),
             pod_action: order.pod_action.unwrap_or(self.config.pod_action),
             steps: Vec::new(),
+            revoked: false,
             holds: Vec::new(),
         }
     }
@@ -138,7 +141,10 @@ impl Killer {
             .await;
         let event = Event { user: Some(user.clone()), reason, ..actor.did(Time::now(), Action::Unlock, "unlocked") };
         self.store.change_lock(&user, |lock| (!std::mem::replace(&mut lock.lifted, true)).then_some(event)).await?;
-        let detail = "unlocked; logins, tickets and devices from before the kill stay dead";
+        let mut detail = "unlocked; logins and tickets from before the kill stay dead".to_owned();
+        if !lock.revoked && lock.step(StepName::Gateway).is_none_or(|step| step.outcome == Outcome::Failed) {
+            detail += "; the gateway's devices were NOT revoked, and work again";
+        }
         let step = Step { duration_ms: millis(started.elapsed()), ..Step::new(StepName::Lock, Outcome::Done, detail) };
         let undone =
             self.settle(user).await?.1.unwrap_or(Step::new(StepName::Pod, Outcome::Skipped, "nothing is left to undo"));

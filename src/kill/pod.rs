@@ -30,6 +30,13 @@ impl Killer {
                 return Ok(());
             }
         };
+        let disputed = cluster.disputed_pods(pods).await?;
+        if !disputed.is_empty() {
+            report.add(
+                Outcome::Failed,
+                format!("left alone, since another user's tenant selects them too: [{}]", disputed.join(", ")),
+            );
+        }
         let holds = match lock.pod_action {
             PodAction::Quarantine => vec![Hold::Quarantine(pods.clone())],
             PodAction::Scale => cluster.scale_holds(pods, tenant.source.as_ref()).await?,

@@ -36,6 +36,7 @@ impl Report {
         peer: &str,
         work: impl AsyncFnOnce(&mut Self) -> anyhow::Result<()>,
     ) {
+        self.if_late = None;
         match timeout(limit, work(self)).await {
             Ok(Ok(())) => {}
             Ok(Err(error)) => self.add(Outcome::Failed, format!("{error:#}")),

@@ -40,9 +40,8 @@ impl Killer {
             let now = Time::now();
             match lock.next_step() {
                 _ if lock.lifted => return self.undo(lock).await,
-                Some(name) if lock.stands(now) => {
-                    self.save_step(&lock, self.run_step(&lock, name, false).await).await?
-                }
+                // Also when the lock has expired meanwhile: the devices and the pod are still to be cut.
+                Some(name) => self.save_step(&lock, self.run_step(&lock, name, false).await).await?,
                 _ if lock.stands(now) => return Ok((lock, None)),
                 _ => {
                     let expire = move |lock: &mut Lock| {
@@ -74,7 +73,7 @@ impl Killer {
             }
             StepName::Gateway => {
                 for tenant in &tenants {
-                    let revoke = async |report: &mut Report| self.revoke(tenant, dry_run, report).await;
+                    let revoke = async |report: &mut Report| self.revoke(lock, tenant, dry_run, report).await;
                     report.within(self.config.gateway_timeout, "the gateway", revoke).await;
                 }
             }
@@ -128,6 +127,7 @@ impl Killer {
                 (lock.generation == generation).then(|| {
                     lock.steps.retain(|earlier| earlier.name != step.name);
                     lock.steps.push(step.clone());
+                    lock.revoked |= (step.name, step.outcome) == (StepName::Gateway, Outcome::Done);
                     Event::step(lock, &step, Time::now())
                 })
             };
@@ -141,6 +141,9 @@ impl Killer {
         if lock.holds.is_empty() {
             return Ok((lock, None));
         }
+        let user = lock.user.clone();
+        let place = self.quarantine_turns.join(&user);
+        let _turn = place.turn().await;
         let (started, mut report, mut undone) = (Instant::now(), Report::new(), Vec::new());
         for hold in &lock.holds {
             let undo = async |report: &mut Report| self.release(hold, report).await.map(|()| undone.push(hold.clone()));
@@ -180,7 +183,7 @@ impl Killer {
             // A kill that went on now would find no tenant, and fail steps that can still succeed.
             let loaded = self.directory.read().is_loaded();
             let locks = self.store.unsettled_locks(Time::now()).await.unwrap_or_default();
-            let due = locks.into_iter().filter(|lock| loaded || !lock.stands(Time::now()));
+            let due = locks.into_iter().filter(|lock| loaded || lock.lifted || lock.next_step().is_none());
             let settle = async |lock: Lock| {
                 drop(self.settle(lock.user).await.inspect_err(|error| tracing::warn!(%error, "a kill is not finished")))
             };
@@ -193,7 +196,7 @@ impl Killer {
     async fn hold_quarantines(&self) {
         let Some((cluster, enrolments)) = &self.cluster else { return };
         let hold = async |lock: Lock| {
-            let place = self.turns.join(&lock.user);
+            let place = self.quarantine_turns.join(&lock.user);
             let _turn = place.turn().await;
             let Ok(Some(lock)) = self.store.lock(&lock.user).await else { return };
             for hold in lock.holds.iter().filter(|hold| matches!(hold, Hold::Quarantine(_)) && lock.stands(Time::now()))

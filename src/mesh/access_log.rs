@@ -80,7 +80,7 @@ async fn listen(
             () = sleep(RETRY_EVERY), if !waiting.is_empty() => {}
         }
         waiting.extend(std::iter::from_fn(|| arrivals.next().now_or_never().flatten()).take(MAX_WAITING));
-        let place = turns.join(&caller.tenant.name);
+        let place = turns.join(&caller.tenant_name);
         while !waiting.is_empty() {
             let _turn = place.turn().await;
             let batch = waiting[..waiting.len().min(BATCH)].to_vec();

@@ -98,7 +98,7 @@ impl<R: Dialect> Stream<R> {
         let first = first.ok_or_else(|| Status::invalid_argument("no discovery request came"))?;
         let hello = Hello {
             id: self.caller.id.clone(),
-            tenant: self.caller.tenant.name.clone(),
+            tenant: self.caller.tenant_name.clone(),
             address: self.caller.address.clone(),
             envoy_version: first.node().and_then(envoy_version).unwrap_or_default(),
             protocol: R::NAME.into(),

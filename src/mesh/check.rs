@@ -51,20 +51,21 @@ impl Authorization for Checker {
     /// through, and takes back a session that nobody is left to hear of.
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
         let (this, caller) = (self.clone(), Caller::of(&request)?);
+        let tenant = caller.tenant.clone().ok_or_else(|| Status::unavailable("this pod's tenant is not known"))?;
         let (reply, response) = oneshot::channel();
         tokio::spawn(async move {
             let (mesh, handshake) = (&this.mesh, handshake(request.into_inner()));
-            match this.judge(&handshake, &caller, || reply.is_closed()).await {
+            match this.judge(&handshake, &caller.id, &tenant, || reply.is_closed()).await {
                 Ok((session, for_service)) => {
                     let identity = for_service.then_some(mesh.service_identity.as_str());
                     tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
                     mesh.metrics.decision("ADMITTED");
-                    if reply.send(admitted(&handshake, &caller.tenant, &session, identity)).is_err() {
+                    if reply.send(admitted(&handshake, &tenant, &session, identity)).is_err() {
                         mesh.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
                     }
                 }
                 Err(denial) => {
-                    this.audit(&denial, &handshake, &caller).await;
+                    this.audit(&denial, &handshake, &caller.id, &tenant).await;
                     mesh.metrics.decision(denial.refusal.code());
                     let _ = reply.send(refused(denial.refusal));
                 }
@@ -83,12 +84,13 @@ impl Checker {
     async fn judge(
         &self,
         handshake: &Handshake,
-        caller: &Caller,
+        sidecar: &SidecarId,
+        tenant: &Tenant,
         given_up: impl Fn() -> bool,
     ) -> Result<(Session, bool), Denial> {
-        let permit = decide(handshake, &caller.tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
+        let permit = decide(handshake, tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
         let (claims, for_service) = (Some(permit.claims().clone().into()), permit.claims().for_service);
-        self.admit(permit, &caller.id, given_up)
+        self.admit(permit, sidecar, given_up)
             .await
             .map(|session| (session, for_service))
             .map_err(|refusal| Denial { refusal, claims })
@@ -114,11 +116,11 @@ impl Checker {
         Err(Refusal::NoLane)
     }
 
-    async fn audit(&self, denial: &Denial, handshake: &Handshake, caller: &Caller) {
+    async fn audit(&self, denial: &Denial, handshake: &Handshake, sidecar: &SidecarId, tenant: &Tenant) {
         let Some(claims) = &denial.claims else { return };
-        let client = handshake.client(caller.tenant.trusted_hops);
+        let client = handshake.client(tenant.trusted_hops);
         // The log has it even when the store is the trouble.
-        tracing::info!(reason = denial.refusal.code(), session = %claims.session, sidecar = %caller.id, client = client.address, "refused");
+        tracing::info!(reason = denial.refusal.code(), session = %claims.session, %sidecar, client = client.address, "refused");
         if denial.refusal != Refusal::StoreUnavailable {
             let _ = self.mesh.store.record_refusal(Event::refusal(Time::now(), denial.refusal, claims, &client)).await;
         }

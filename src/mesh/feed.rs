@@ -36,7 +36,8 @@ struct Meaning {
 pub struct Feed {
     store: Store,
     stream: StreamId,
-    tenant: Arc<Tenant>,
+    /// Without one the routes are left as they are, and so no spare becomes ready.
+    tenant: Option<Arc<Tenant>>,
     protocol: Protocol,
     urgent: Watch,
     ended: Watch,
@@ -52,7 +53,7 @@ impl Feed {
     pub async fn load(
         store: Store,
         stream: StreamId,
-        tenant: Arc<Tenant>,
+        tenant: Option<Arc<Tenant>>,
         protocol: Protocol,
     ) -> Result<Self, FeedError> {
         let mut feed = Self {
@@ -114,7 +115,7 @@ impl Feed {
             let resources = match kind {
                 Kind::Cluster => plan.banks().map(|(bank, _)| Resource::Cluster(bank)).collect(),
                 Kind::Listener => plan.banks().map(|(bank, lanes)| Resource::Listener(bank, lanes)).collect(),
-                Kind::Routes => vec![Resource::Routes { health_paths: tenant.health_paths.clone() }],
+                Kind::Routes => vec![Resource::Routes { health_paths: tenant.as_ref()?.health_paths.clone() }],
             };
             let meaning = Meaning { spares_end: plan.spares_end(), gone: plan.leaving().clone() };
             // With the stream's token in it, a nonce from an earlier stream can never match.

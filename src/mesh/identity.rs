@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::{Mesh, bootstrap};
 use crate::api_error::Code;
-use crate::domain::names::SidecarId;
+use crate::domain::names::{SidecarId, TenantName};
 use crate::domain::secret::{Secret, bearer};
 use crate::domain::tenant::Tenant;
 use crate::extract::header_text;
@@ -30,7 +30,10 @@ const ENROLMENTS_A_MINUTE: NonZeroU32 = NonZeroU32::new(1200).unwrap();
 #[derive(Clone)]
 pub struct Caller {
     pub id: SidecarId,
-    pub tenant: Arc<Tenant>,
+    pub tenant_name: TenantName,
+    /// `None` for an enrolled pod whose tenant is not loaded, or no longer exists. It admits nobody,
+    /// but its sessions can still be cut.
+    pub tenant: Option<Arc<Tenant>>,
     pub address: String,
     pub heartbeat: Duration,
     credential: Secret,
@@ -43,7 +46,8 @@ impl Caller {
 
     /// For a long stream: whether the credential still holds, and for the same routes.
     pub fn is_current(&self, mesh: &Mesh) -> bool {
-        mesh.holder(self.credential.expose()).is_ok_and(|(tenant, _)| tenant.health_paths == self.tenant.health_paths)
+        let paths = |tenant: &Option<Arc<Tenant>>| tenant.as_ref().map(|tenant| tenant.health_paths.clone());
+        mesh.holder(self.credential.expose()).is_some_and(|holder| paths(&holder.tenant) == paths(&self.tenant))
     }
 }
 
@@ -68,31 +72,36 @@ fn with_plain_spaces(mut response: Response) -> Response {
     response
 }
 
+struct Holder {
+    tenant_name: TenantName,
+    tenant: Option<Arc<Tenant>>,
+    /// When the cluster gave it.
+    id: Option<SidecarId>,
+}
+
 impl Mesh {
-    /// The credential's tenant and, if the cluster gave it, the sidecar's id.
-    fn holder(&self, credential: &str) -> Result<(Arc<Tenant>, Option<SidecarId>), Status> {
+    fn holder(&self, credential: &str) -> Option<Holder> {
         if let Some(tenant) = self.credentials.find(credential) {
-            return Ok((tenant.clone(), None));
+            return Some(Holder { tenant_name: tenant.name.clone(), tenant: Some(tenant.clone()), id: None });
         }
-        let Some(enrolment) = self.enrolments.as_ref().and_then(|enrolments| enrolments.find(credential)) else {
-            self.metrics.unauthenticated("sidecars");
-            return Err(Status::unauthenticated("no tenant and no living pod has this sidecar's credential"));
-        };
-        let tenant = self.directory.read().named_in(&enrolment.namespace, &enrolment.tenant);
-        let tenant =
-            tenant.map_err(|unresolved| Status::unavailable(format!("tenant {}: {unresolved}", enrolment.tenant)))?;
-        Ok((tenant, Some(enrolment.sidecar.clone())))
+        let enrolment = self.enrolments.as_ref()?.find(credential)?;
+        let tenant = self.directory.read().named_in(&enrolment.namespace, &enrolment.tenant).ok();
+        Some(Holder { tenant_name: enrolment.tenant.clone(), tenant, id: Some(enrolment.sidecar.clone()) })
     }
 
     fn caller(&self, request: &Request) -> Result<Caller, Status> {
         let header = |name| header_text(request.headers(), name).unwrap_or_default();
         let invalid = |name| move |problem| Status::invalid_argument(format!("{name}: {problem}"));
         let credential = bearer(header("authorization")).unwrap_or_default();
-        let (tenant, id) = self.holder(credential)?;
+        let Some(Holder { tenant_name, tenant, id }) = self.holder(credential) else {
+            self.metrics.unauthenticated("sidecars");
+            return Err(Status::unauthenticated("no tenant and no living pod has this sidecar's credential"));
+        };
         Ok(Caller {
             id: id
-                .map_or_else(|| SidecarId::new(&tenant.name, header(NAME_HEADER)), Ok)
+                .map_or_else(|| SidecarId::new(&tenant_name, header(NAME_HEADER)), Ok)
                 .map_err(invalid(NAME_HEADER))?,
+            tenant_name,
             tenant,
             address: Peer::address(request.extensions()),
             heartbeat: bootstrap::parse_heartbeat(header(HEARTBEAT_HEADER)).map_err(invalid(HEARTBEAT_HEADER))?,

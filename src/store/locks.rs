@@ -91,11 +91,12 @@ impl Tx {
 
     async fn save_lock(&mut self, lock: &Lock) -> Result<()> {
         let upsert = "INSERT INTO locks
-            (email, generation, killed_at, lifted, expires_at, actor, reason, pod_action, steps, holds, settled)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+            (email, generation, killed_at, lifted, expires_at, actor, reason, pod_action, steps, holds, settled, revoked)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
             ON CONFLICT (email) DO UPDATE SET generation = $2, killed_at = $3, lifted = $4, expires_at = $5, actor = $6,
-                reason = $7, pod_action = $8, steps = $9, holds = $10, settled = $11";
-        let Lock { user, generation, killed_at, lifted, expires_at, by, reason, pod_action, steps, holds } = lock;
+                reason = $7, pod_action = $8, steps = $9, holds = $10, settled = $11, revoked = $12";
+        let Lock { user, generation, killed_at, lifted, expires_at, by, reason, pod_action, steps, revoked, holds } =
+            lock;
         let (steps, holds) = (json!(steps).to_string(), json!(holds).to_string());
         let params = params![
             user,
@@ -108,7 +109,8 @@ impl Tx {
             pod_action.as_ref(),
             steps,
             holds,
-            lock.is_settled()
+            lock.is_settled(),
+            revoked
         ];
         self.execute(upsert, params).await.map(drop)
     }
@@ -127,6 +129,7 @@ fn lock(row: &Row) -> Result<Lock> {
         by: row.text("actor")?,
         reason: row.text("reason")?,
         pod_action: row.text("pod_action")?,
+        revoked: row.int("revoked")? != 0,
         steps: json(row, "steps")?,
         holds: json(row, "holds")?,
     })

@@ -206,6 +206,16 @@ async fn a_pod_enrols_as_the_tenant_that_the_cluster_says_and_its_identity_ends_
     assert!(socket.echoes().await);
     assert!(system.cli(&["doctor"]).await.succeeded().contains("Envoy 1.40.2"));
 
+    // With its tenant gone the pod admits nobody, and can still be told to cut.
+    let (mut orphan, ticket) = (system.open_as(OWNER, &first).await, system.mint(OWNER).await);
+    cluster.annotate(json!({"lanekeeper/email": null})).await;
+    system.sidecar_when(&first_id, |sidecar| sidecar["connected"] == true && sidecar["spareLanes"] == 0).await;
+    assert_eq!(Upgrade::to(first.address).ticket(&ticket.token).verdict().await, "503 SERVICE_UNAVAILABLE");
+    system.cut_and_confirm(&mut orphan).await;
+    assert!(socket.echoes().await);
+    cluster.annotate(json!({"lanekeeper/email": OWNER})).await;
+    system.ready(&first_id).await;
+
     cluster.finish("first").await;
     system.ended_as(&socket.id, "pod_gone").await;
     socket.closed().await;

@@ -2,7 +2,7 @@
 
 use reqwest::Method;
 
-use crate::harness::cluster::{Cluster, OWNER};
+use crate::harness::cluster::{Cluster, OWNER, SERVICES};
 use crate::harness::system::outcomes;
 use crate::harness::*;
 
@@ -73,6 +73,24 @@ async fn the_pod_is_deleted_and_waited_for_and_a_missing_right_is_named() {
         outcome.stdout
     );
     system.cli(&["mint", OWNER]).await.failed_with("LOCKED");
+}
+
+#[tokio::test]
+async fn a_selector_that_is_too_broad_does_not_take_another_users_pod() {
+    let (system, cluster) = with_a_neighbour(&[]).await;
+    let annotations =
+        json!({"lanekeeper/email": "dave@example.test", "lanekeeper/gateway-url": "wss://dave.example.test"});
+    let spec = json!({"ports": [{"port": 1}], "selector": {"app.kubernetes.io/name": "openclaw"}});
+    cluster
+        .call(Method::POST, SERVICES, json!({"metadata": {"name": "dave", "annotations": annotations}, "spec": spec}))
+        .await;
+    until("the tenant", async || system.cli(&["mint", "dave@example.test"]).await.code == Some(0)).await;
+
+    let killed = system.kill("dave", json!({"pod": "quarantine"})).await;
+    assert!(killed["state"] == "partial" && pod_detail(&killed).contains("selects them too: [first]"), "{killed}");
+    assert!(cluster.pod("first").await["labels"][LABEL].is_null());
+    // Nor does it shield that pod from its own user's kill.
+    assert_eq!(system.kill(OWNER, json!({"pod": "quarantine"})).await["state"], "complete");
 }
 
 #[tokio::test]

@@ -89,7 +89,7 @@ struct World {
 
 async fn connect(store: &Store, envoy: &Envoy, protocol: Protocol) -> Feed {
     let stream = store.attach(hello("pod"), envoy.accepted[0].is_empty(), NOW).await.unwrap().unwrap();
-    let mut feed = Feed::load(store.clone(), stream, Arc::new(tenant("alice")), protocol).await.unwrap();
+    let mut feed = Feed::load(store.clone(), stream, Some(Arc::new(tenant("alice"))), protocol).await.unwrap();
     for kind in Kind::ALL {
         let held = if protocol == Protocol::Delta { envoy.accepted[kind as usize].clone() } else { Versions::new() };
         feed.ask(Ask { type_url: kind.type_url().into(), held, ..Ask::default() });

@@ -7,6 +7,7 @@ CREATE TABLE locks (
     actor      TEXT NOT NULL,
     reason     TEXT NOT NULL,
     pod_action TEXT NOT NULL,
+    revoked    INTEGER NOT NULL,
     -- JSON arrays.
     steps      TEXT NOT NULL,
     holds      TEXT NOT NULL,
