@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Context;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -34,6 +35,12 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     let directory = Directory::new(&config.tenants);
     // Stopped when dropped.
     let mut watches = JoinSet::new();
+    let (lease, cut_off) = watch::channel(false);
+    if config.store.is_shared() {
+        watches.spawn(upkeep::keep_lease(store.clone(), lease));
+    }
+    let followed = keyring.clone();
+    watches.spawn(async move { followed.follow().await });
     let mut cluster = None;
     if let Some(kubernetes) = config.kubernetes {
         let connected = Cluster::new(kubernetes, directory.clone()).await?;
@@ -95,14 +102,17 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         (config.listen.operator, operator::router(api).await?),
         (config.listen.sidecars, mesh::router(mesh)),
     ];
-    for (Port { name, address, tls }, router) in
-        sites.into_iter().chain(redirect).chain([(config.listen.health, health::router(metrics, directory))])
+    for (Port { name, address, tls }, router) in sites
+        .into_iter()
+        .chain(redirect)
+        .chain([(config.listen.health, health::router(metrics, directory, cut_off.clone()))])
     {
         let site = Site {
             router,
             tls: tls.map(tls::acceptor).transpose()?,
             redirects_plaintext: name == "broker" && signs_in,
             max_streams: if name == "sidecars" { 4096 } else { 128 },
+            turn_away: if name == "sidecars" { cut_off.clone() } else { watch::channel(false).1 },
         };
         let socket = listener::bind(address)
             .with_context(|| format!("cannot listen on {address}; stop what is using it, or change listen.{name}"))?;

@@ -11,6 +11,7 @@ mod tenants;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,12 +21,13 @@ pub use kill::{KillConfig, KubernetesConfig};
 pub use listen::{Listen, Port};
 pub use section::ConfigError;
 use section::{Parsed, Section};
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
 pub use tenants::describe_tenant;
 use tracing::Level;
 
 use crate::domain::decision::Rules;
 use crate::domain::operator::Operator;
-use crate::domain::secret::Holders;
+use crate::domain::secret::{Holders, Secret};
 use crate::domain::tenant::Tenant;
 use crate::domain::ticket::MAX_TTL;
 use crate::domain::time::DAY;
@@ -77,7 +79,7 @@ impl Config {
 
         let listen = listen::read(&mut root)?;
         let broker = broker::read(&mut root, &listen)?;
-        let (store, retention) = root.section("store", store)?;
+        let (store, retention) = root.section("store", |section| store(section, listen.encrypted_elsewhere))?;
         let ticket_ttl =
             root.section("tickets", |tickets| tickets.duration("ttl", 60 * SECOND, 2 * SECOND..=MAX_TTL))?;
         let (rules, open_timeout, trusted_hops) = root.section("sessions", |sessions| {
@@ -121,18 +123,46 @@ impl Config {
     }
 }
 
-fn store(section: &mut Section) -> Result<(Location, Retention)> {
-    let file = section.optional("url", |url| match url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")) {
-        Some(path) if !path.is_empty() && !path.starts_with(":memory:") => Ok(path.to_owned()),
-        // The value is not repeated: a database URL may hold a password.
-        _ => Err("this is not a store URL; write one like \"sqlite:/var/lib/lanekeeper/lanekeeper.db\"".into()),
-    })?;
+fn location(url: &str, encrypted_elsewhere: bool) -> Parsed<Location> {
+    // The value is never repeated: it may hold a password.
+    if let Some(path) = url
+        .strip_prefix("sqlite://")
+        .or(url.strip_prefix("sqlite:"))
+        .filter(|path| !path.is_empty() && !path.starts_with(":memory:"))
+    {
+        return Ok(Location::Sqlite(path.into()));
+    }
+    let options =
+        Some(url).filter(|url| url.starts_with("postgres")).and_then(|url| url.parse::<PgConnectOptions>().ok());
+    let options = options.ok_or(
+        "this is not a store URL; write one like \"sqlite:lanekeeper.db\" or \"postgres://user@host/database\"",
+    )?;
+    let host = options.get_host();
+    let local = options.get_socket().is_some()
+        || host == "localhost"
+        || host.starts_with('/')
+        || host.parse().is_ok_and(|address: IpAddr| address.is_loopback());
+    if !local
+        && !encrypted_elsewhere
+        && matches!(options.get_ssl_mode(), PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer)
+    {
+        return Err("the signing key could cross the network in plaintext; add ?sslmode=verify-full".into());
+    }
+    Ok(Location::Postgres(Secret::new(url)))
+}
+
+fn store(section: &mut Section, encrypted_elsewhere: bool) -> Result<(Location, Retention)> {
+    let location = match section.optional("url", |url| location(url, encrypted_elsewhere))? {
+        Some(Location::Sqlite(path)) => Location::Sqlite(section.path(path)),
+        Some(shared) => shared,
+        None => Location::Sqlite(section.path("lanekeeper.db")),
+    };
     let range = 3600 * SECOND..=3650 * DAY;
     let retention = Retention {
         sessions: section.duration("keep_sessions", 7 * DAY, range.clone())?,
         audit: section.duration("keep_audit", 90 * DAY, range)?,
     };
-    Ok((Location::Sqlite(section.path(file.as_deref().unwrap_or("lanekeeper.db"))), retention))
+    Ok((location, retention))
 }
 
 fn level(text: &str) -> Parsed<Level> {

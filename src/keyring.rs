@@ -6,7 +6,8 @@ use crate::api_error::{ApiError, Code};
 use crate::domain::audit::Event;
 use crate::domain::ticket::{BadKey, LEEWAY, MAX_TTL, SigningKey};
 use crate::domain::time::Time;
-use crate::store::Store;
+use crate::store::{Store, Topic};
+use tokio::time::Instant;
 
 /// Keys that verify at one time.
 const MAX_KEYS: usize = 32;
@@ -15,8 +16,8 @@ pub struct Keyring {
     store: Store,
     /// Never empty. The first one signs.
     keys: RwLock<Arc<[SigningKey]>>,
-    /// Keeps an older reading from replacing a newer one.
-    rotating: tokio::sync::Mutex<()>,
+    /// When the last reading began. Held during one, so that an older one cannot replace a newer one.
+    read_at: tokio::sync::Mutex<Instant>,
 }
 
 impl From<BadKey> for ApiError {
@@ -34,7 +35,7 @@ impl Keyring {
     /// Makes the first key if there is none.
     pub async fn load(store: Store) -> Result<Self, ApiError> {
         store.first_key(SigningKey::generate()?, Time::now()).await?;
-        Ok(Self { keys: RwLock::new(read(&store).await?), store, rotating: Default::default() })
+        Ok(Self { keys: RwLock::new(read(&store).await?), store, read_at: Instant::now().into() })
     }
 
     /// May include keys that have lapsed since; see [`SigningKey::verifies_at`].
@@ -42,24 +43,40 @@ impl Keyring {
         self.keys.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    /// Signs with a new key from now on. The old ones outlast every ticket that they signed, unless
-    /// `revoke_old` ends them at once.
-    pub async fn rotate(self: Arc<Self>, revoke_old: bool, event: Event) -> Result<(), ApiError> {
-        // A task, so that a caller who gives up cannot leave the store ahead of the keys in use.
-        let rotation = tokio::spawn(async move {
-            let _turn = self.rotating.lock().await;
-            let now = event.at;
-            if !revoke_old && self.keys().iter().filter(|key| key.verifies_at(now)).count() >= MAX_KEYS {
-                return Err(Code::RateLimited
-                    .because(format!("{MAX_KEYS} keys are in use; wait 11 minutes, or revoke the old ones")));
-            }
-            self.store
-                .rotate_key(SigningKey::generate()?, if revoke_old { now } else { now + MAX_TTL + LEEWAY }, event)
-                .await?;
+    /// Reads the keys again. Callers that come during a reading share the next one.
+    pub async fn refresh(&self) -> Result<(), ApiError> {
+        let asked_at = Instant::now();
+        let mut read_at = self.read_at.lock().await;
+        if *read_at <= asked_at {
+            *read_at = Instant::now();
             let keys = read(&self.store).await?;
             *self.keys.write().unwrap_or_else(PoisonError::into_inner) = keys;
-            Ok(())
-        });
-        rotation.await.map_err(|error| Code::Internal.because(error.to_string()))?
+        }
+        Ok(())
+    }
+
+    /// Follows rotations by other replicas, until it is dropped.
+    pub async fn follow(&self) {
+        let rotations = self.store.watch(Topic::Keys);
+        loop {
+            match self.refresh().await {
+                Ok(()) => rotations.changed().await,
+                Err(_) => tokio::time::sleep(std::time::Duration::from_secs(1)).await,
+            }
+        }
+    }
+
+    /// Signs with a new key from now on. The old ones outlast every ticket that they signed, unless
+    /// `revoke_old` ends them at once.
+    pub async fn rotate(&self, revoke_old: bool, event: Event) -> Result<(), ApiError> {
+        let now = event.at;
+        if !revoke_old && self.keys().iter().filter(|key| key.verifies_at(now)).count() >= MAX_KEYS {
+            return Err(Code::RateLimited
+                .because(format!("{MAX_KEYS} keys are in use; wait 11 minutes, or revoke the old ones")));
+        }
+        self.store
+            .rotate_key(SigningKey::generate()?, if revoke_old { now } else { now + MAX_TTL + LEEWAY }, event)
+            .await?;
+        self.refresh().await
     }
 }

@@ -10,7 +10,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -54,6 +54,8 @@ pub struct Site {
     pub redirects_plaintext: bool,
     /// Calls at once on one HTTP/2 connection.
     pub max_streams: u32,
+    /// While true, connections are dropped, so that peers try another replica.
+    pub turn_away: watch::Receiver<bool>,
 }
 
 /// Serves until `shutdown`. An HTTP/2 peer is pinged every `keepalive`, and dropped if it takes as
@@ -128,7 +130,7 @@ async fn connection(
     else {
         return;
     };
-    let (peer, router) = (Peer { address, tls }, site.router);
+    let (peer, router, mut turn_away) = (Peer { address, tls }, site.router, site.turn_away);
     let asked = Arc::new(AtomicBool::new(false));
     // Until the first bytes tell HTTP/1.1 from HTTP/2, neither one's own timer runs.
     let has_asked = asked.clone();
@@ -147,6 +149,7 @@ async fn connection(
     tokio::select! {
         _ = served.as_mut() => {}
         () = mute => {}
+        true = async { turn_away.wait_for(|away| *away).await.is_ok() } => {}
         () = shutdown.cancelled() => {
             served.as_mut().graceful_shutdown();
             let _ = timeout(DRAIN, served).await;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::config::Retention;
 use crate::domain::time::Time;
-use crate::store::{Store, StoreError, Topic};
+use crate::store::{LATE, RENEW_EVERY, Store, StoreError, Topic};
 
 const TICK: Duration = Duration::from_secs(2);
 const PRUNE_EVERY: Duration = Duration::from_mins(10);
@@ -14,6 +15,22 @@ const PRUNE_EVERY: Duration = Duration::from_mins(10);
 /// Runs until it is dropped.
 pub async fn run(store: Store, retention: Retention) {
     tokio::join!(scheduled_cuts(&store), quiet_sessions(&store), prune(&store, retention));
+}
+
+/// Keeps this replica's lease, and tells `cut_off` while the store is out of its reach.
+pub async fn keep_lease(store: Store, cut_off: watch::Sender<bool>) {
+    loop {
+        let renewed = async {
+            sleep(RENEW_EVERY).await;
+            while store.renew_lease(Time::now()).await.is_err() {
+                sleep(RENEW_EVERY / 4).await;
+            }
+        };
+        let late = timeout(LATE, renewed).await.is_err();
+        if cut_off.send_if_modified(|was| std::mem::replace(was, late) != late) {
+            tracing::warn!(reachable = !late, "the store's reachability changed");
+        }
+    }
 }
 
 async fn scheduled_cuts(store: &Store) {

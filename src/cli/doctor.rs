@@ -89,8 +89,9 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 /// The store, and the sidecars and gateways that are known through it.
 async fn store(config: &Config) -> Vec<Finding> {
-    let Location::Sqlite(path) = &config.store;
-    if !path.exists() {
+    if let Location::Sqlite(path) = &config.store
+        && !path.exists()
+    {
         return vec![warning(
             "store",
             format!("{} does not exist", path.display()),
@@ -100,25 +101,19 @@ async fn store(config: &Config) -> Vec<Finding> {
     let read = async {
         let store = Store::inspect(&config.store).await?;
         let sidecars = store.sidecars(None, PageRequest { size: 10_000_000, after: None }).await?.items;
-        anyhow::Ok((sidecars, store.device_key().await?, nix::sys::statvfs::statvfs(path)?))
+        anyhow::Ok((sidecars, store.device_key().await?))
     };
-    let (sidecars, device_key, disk) = match in_time(read).await {
+    let (sidecars, device_key) = match in_time(read).await {
         Ok(read) => read,
         Err(error) => {
             return vec![failed(
                 "store",
                 error,
-                "check the file's owner, and that this release has started on it once",
+                "check store.url and access to it, and that this release has started on it once",
             )];
         }
     };
-    let free = (disk.blocks_available() as u128 * disk.fragment_size() as u128) as u64;
-    let space = format!("{}, with {} MiB free", path.display(), free >> 20);
-    let mut findings = vec![if free < LOW_DISK_BYTES {
-        warning("store", space, "make room; a full disk refuses new sockets")
-    } else {
-        ok("store", space)
-    }];
+    let mut findings = vec![room(&config.store)];
     findings.extend(sidecars.iter().filter_map(|(found, sessions)| sidecar(found, *sessions)));
     if sidecars.iter().all(|(sidecar, _)| !sidecar.connected) {
         findings.push(warning(
@@ -145,6 +140,18 @@ async fn store(config: &Config) -> Vec<Finding> {
     });
     findings.extend(join_all(gateways).await);
     findings
+}
+
+fn room(store: &Location) -> Finding {
+    let disk = if let Location::Sqlite(path) = store { nix::sys::statvfs::statvfs(path).ok() } else { None };
+    match disk.map(|disk| (disk.blocks_available() as u128 * disk.fragment_size() as u128) as u64) {
+        Some(free) if free < LOW_DISK_BYTES => warning(
+            "store",
+            format!("{store} has {} MiB free", free >> 20),
+            "make room; a full disk refuses new sockets",
+        ),
+        _ => ok("store", store),
+    }
 }
 
 /// `None` for one that has gone and left nothing behind.

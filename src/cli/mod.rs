@@ -2,6 +2,7 @@
 
 mod audit;
 mod client;
+mod copy_store;
 mod cut;
 mod dev;
 mod doctor;
@@ -69,6 +70,8 @@ enum Command {
     Keys(keys::Args),
     /// Check the settings, store, provider, RBAC rights and sidecars
     Doctor(doctor::Args),
+    /// Copy a SQLite store into PostgreSQL
+    CopyStore(copy_store::Args),
 }
 
 /// Runs the `lanekeeper` command with this process's arguments.
@@ -83,6 +86,7 @@ pub fn run() -> ExitCode {
                 Command::Unlock(args) => return kill::unlock(args).await,
                 Command::Doctor(args) => return doctor::run(args).await,
                 Command::Locks(args) => kill::locks(args).await,
+                Command::CopyStore(args) => copy_store::run(args).await,
                 Command::Dev(args) => dev::run(args).await,
                 Command::Serve(args) => serve::run(args).await,
                 Command::Sidecar(args) => sidecar::run(args).await,

@@ -30,7 +30,7 @@ use crate::store::{Store, StoreError};
 pub struct Enrolments {
     cluster: Cluster,
     store: Store,
-    /// These two mirror the store.
+    /// These two cache the store, to which other replicas add.
     by_fingerprint: DashMap<String, Arc<Enrolment>>,
     by_pod: DashMap<String, Arc<Enrolment>>,
     /// Keeps the mirror in the store's order.
@@ -57,6 +57,17 @@ impl Enrolments {
 
     pub fn find(&self, credential: &str) -> Option<Arc<Enrolment>> {
         self.by_fingerprint.get(&sha256_hex(credential)).map(|found| found.clone())
+    }
+
+    /// Looks for a credential that another replica may have issued, so that [`Self::find`] has it.
+    pub async fn fetch(&self, credential: &str) -> Result<(), StoreError> {
+        let fingerprint = sha256_hex(credential);
+        // Read again under the lock, or a pod that has just gone could be remembered for ever.
+        if self.find(credential).is_none() && self.store.enrolment_with(&fingerprint).await?.is_some() {
+            let _changing = self.changing.lock().await;
+            self.store.enrolment_with(&fingerprint).await?.into_iter().for_each(|enrolment| self.remember(enrolment));
+        }
+        Ok(())
     }
 
     fn remember(&self, enrolment: Enrolment) {
@@ -143,8 +154,11 @@ impl Enrolments {
 
     pub async fn pod_gone(&self, pod_uid: &str) {
         let _changing = self.changing.lock().await;
-        let Some(enrolment) = self.by_pod.get(pod_uid).map(|found| Enrolment::clone(&found)) else { return };
-        while self.store.pod_gone(enrolment.clone(), Time::now()).await.is_err() {
+        let end = async || match self.store.enrolment_of_pod(pod_uid).await? {
+            Some(enrolment) => self.store.pod_gone(enrolment, Time::now()).await,
+            None => Ok(()),
+        };
+        while end().await.is_err() {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         self.forget(pod_uid);
@@ -163,9 +177,10 @@ impl Enrolments {
         while let Some(event) = events.next().await {
             match event {
                 Ok(Event::Init) => {
-                    let in_scope =
-                        self.by_pod.iter().filter(|known| scope.is_none_or(|namespace| namespace == known.namespace));
-                    unlisted = in_scope.map(|known| known.pod_uid.clone()).collect();
+                    let cached: Vec<_> = self.by_pod.iter().map(|known| Enrolment::clone(&known)).collect();
+                    let known = self.store.enrolments().await.unwrap_or_default().into_iter().chain(cached);
+                    let in_scope = known.filter(|known| scope.is_none_or(|namespace| namespace == known.namespace));
+                    unlisted = in_scope.map(|known| known.pod_uid).collect();
                 }
                 Ok(Event::InitApply(pod)) => _ = unlisted.remove(&pod.uid().unwrap_or_default()),
                 Ok(Event::InitDone) => {

@@ -73,7 +73,7 @@ impl Section {
     }
 
     /// A relative path starts at the settings file.
-    pub fn path(&self, path: &str) -> PathBuf {
+    pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
         self.source.file.parent().unwrap_or(Path::new("")).join(path)
     }
 

@@ -82,6 +82,10 @@ fn a_mistake_names_the_file_the_key_and_the_fix() {
             &format!("development.plaintext = true{}", TENANT.replace("wss", "ws")),
             "lk.toml: tenants[1].gateway_url: ws://alice.example.test/ is not encrypted",
         ),
+        (
+            "store.url = 'postgres://db.example.test/x'",
+            "lk.toml: store.url: the signing key could cross the network in plaintext",
+        ),
         ("[tenants]\nname = 'a'", "lk.toml: tenants: this is a list; start each entry with [[tenants]]"),
         ("\n\n[log", "lk.toml: line 3 is not valid TOML"),
         (&second("email", "emial"), "lk.toml: tenants[2].emial: there is no such setting; did you mean email?"),

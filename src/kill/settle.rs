@@ -34,6 +34,16 @@ impl Killer {
     async fn settle_in_turn(&self, user: &Email) -> Result<(Lock, Option<Step>)> {
         let place = self.turns.join(user);
         let _turn = place.turn().await;
+        let claim = format!("kill {user}");
+        while !self.store.claim(&claim, Time::now()).await? {
+            sleep(TICK / 8).await;
+        }
+        let settled = self.settle_claimed(user).await;
+        let _ = self.store.release(&claim).await;
+        settled
+    }
+
+    async fn settle_claimed(&self, user: &Email) -> Result<(Lock, Option<Step>)> {
         // Read again before each step, since an unlock or another kill does not wait for its turn to commit.
         loop {
             let lock = self.store.lock(user).await?.ok_or_else(|| Code::Internal.because("the lock has vanished"))?;
@@ -203,6 +213,10 @@ impl Killer {
             {
                 if let Ok(Err(error)) = timeout(self.config.pod_timeout, cluster.set_hold(hold, true)).await {
                     tracing::warn!(%error, user = %lock.user, "a quarantine cannot be kept up");
+                }
+                // Another replica may have undone it meanwhile.
+                if self.store.lock(&lock.user).await.is_ok_and(|now| now.is_some_and(|now| now.lifted)) {
+                    let _ = timeout(self.config.pod_timeout, cluster.set_hold(hold, false)).await;
                 }
             }
         };

@@ -88,7 +88,14 @@ impl Checker {
         tenant: &Tenant,
         given_up: impl Fn() -> bool,
     ) -> Result<(Session, bool), Denial> {
-        let permit = decide(handshake, tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now())?;
+        let by_known_keys = || decide(handshake, tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now());
+        let permit = match by_known_keys() {
+            // Another replica may have signed it with a key whose notice is still on its way.
+            Err(Denial { refusal: Refusal::TicketSignature, .. }) if self.mesh.keyring.refresh().await.is_ok() => {
+                by_known_keys()
+            }
+            verdict => verdict,
+        }?;
         let (claims, for_service) = (Some(permit.claims().clone().into()), permit.claims().for_service);
         self.admit(permit, sidecar, given_up)
             .await

@@ -68,7 +68,7 @@ impl Feed {
             updates_sent: 0,
             reported: Acknowledgement::default(),
         };
-        feed.read([None]).await?;
+        feed.read(None).await?;
         Ok(feed)
     }
 
@@ -91,10 +91,12 @@ impl Feed {
         self.read(self.ended.take()).await
     }
 
-    /// `None` stands for the spares and all above them.
-    async fn read(&mut self, banks: impl IntoIterator<Item = Option<Bank>>) -> Result<(), FeedError> {
-        for bank in banks {
-            let range = bank.map_or(self.plan.tail(), Bank::lanes);
+    /// Reads the given banks, among which `None` stands for the spares, or else everything.
+    async fn read(&mut self, banks: Option<BTreeSet<Option<Bank>>>) -> Result<(), FeedError> {
+        let ranges = |banks: BTreeSet<Option<Bank>>| {
+            banks.into_iter().map(|bank| bank.map_or(self.plan.tail(), Bank::lanes)).collect()
+        };
+        for range in banks.map_or(vec![Plan::EVERYTHING], ranges) {
             self.plan.update(self.store.read_lanes(&self.stream, range).await?.ok_or(FeedError::Replaced)?);
         }
         Ok(())

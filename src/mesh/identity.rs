@@ -53,6 +53,12 @@ impl Caller {
 
 /// Runs before the body is read, so that a stranger cannot make us buffer anything.
 pub async fn authenticate(State(mesh): State<Arc<Mesh>>, mut request: Request, next: Next) -> Response {
+    let credential = header_text(request.headers(), "authorization").and_then(bearer).unwrap_or_default();
+    if let Some(enrolments) = mesh.enrolments.as_ref().filter(|_| mesh.credentials.find(credential).is_none())
+        && let Err(error) = enrolments.fetch(credential).await
+    {
+        return Status::from(error).into_http();
+    }
     match mesh.caller(&request) {
         Ok(caller) => {
             request.extensions_mut().insert(caller);

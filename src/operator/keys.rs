@@ -18,7 +18,7 @@ impl Api {
         let outcome = if request.revoke_old { "rotated_and_revoked" } else { "rotated" };
         let event =
             Event { reason: input::reason(&request.reason)?, ..actor.did(Time::now(), Action::Rotate, outcome) };
-        self.minter.keyring.clone().rotate(request.revoke_old, event).await?;
+        self.minter.keyring.rotate(request.revoke_old, event).await?;
         Ok(RotateKeysResponse { keys: self.keys() })
     }
 

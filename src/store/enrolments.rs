@@ -1,6 +1,6 @@
 //! Sidecar credentials that were issued to pods.
 
-use super::sql::{Row, params};
+use super::sql::{Conditions, Row, params};
 use super::transitions::live;
 use super::writer::Priority;
 use super::{Result, Store};
@@ -11,6 +11,18 @@ use crate::domain::time::Time;
 
 impl Store {
     pub async fn enrolments(&self) -> Result<Vec<Enrolment>> {
+        self.enrolments_where(Conditions::default()).await
+    }
+
+    pub async fn enrolment_of_pod(&self, pod_uid: &str) -> Result<Option<Enrolment>> {
+        Ok(self.enrolments_where(Conditions::default().and("pod_uid = ?", pod_uid)).await?.pop())
+    }
+
+    pub async fn enrolment_with(&self, fingerprint: &str) -> Result<Option<Enrolment>> {
+        Ok(self.enrolments_where(Conditions::default().and("fingerprint = ?", fingerprint)).await?.pop())
+    }
+
+    async fn enrolments_where(&self, conditions: Conditions) -> Result<Vec<Enrolment>> {
         let enrolment = |row: &Row| {
             Ok(Enrolment {
                 pod_uid: row.text("pod_uid")?,
@@ -21,7 +33,12 @@ impl Store {
                 sidecar: row.text("sidecar")?,
             })
         };
-        self.database.fetch("SELECT * FROM enrolments", params![]).await?.iter().map(enrolment).collect()
+        self.database
+            .fetch(&format!("SELECT * FROM enrolments WHERE {}", conditions.sql()), conditions.params)
+            .await?
+            .iter()
+            .map(enrolment)
+            .collect()
     }
 
     /// Replaces the pod's earlier credential, if it had one.

@@ -2,7 +2,7 @@
 
 use super::sql::{Row, params};
 use super::writer::Priority;
-use super::{Result, Store};
+use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
 use crate::domain::secret::Secret;
 use crate::domain::ticket::StoredKey;
@@ -46,6 +46,7 @@ impl Store {
                     tx.execute(retire, params![others_until]).await?;
                     let insert = "INSERT INTO signing_keys (private_key, created_at) VALUES ($1, $2)";
                     tx.execute(insert, params![private.expose(), event.at]).await?;
+                    tx.announce(Topic::Keys);
                     tx.record(event).await
                 })
             })

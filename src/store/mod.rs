@@ -6,11 +6,15 @@
 
 mod admission;
 mod audit;
+mod copy;
 mod enrolments;
 mod keys;
 mod locks;
 mod logins;
+mod migrations;
 mod page;
+mod postgres;
+mod replicas;
 mod retention;
 mod sessions;
 mod sidecars;
@@ -27,19 +31,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use audit::AuditFilter;
+pub use copy::copy;
 pub use logins::NewLogin;
 pub use page::{Page, PageRequest};
+pub use replicas::{LATE, RENEW_EVERY};
 pub use sessions::SessionFilter;
 pub use sidecars::{Acknowledgement, StreamId};
 pub use transitions::{Entry, Subject};
 pub use watch::{Topic, Watch};
 
+use crate::domain::secret::{Secret, random};
 use crate::domain::time::Time;
 
 /// Where the store is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Sqlite(PathBuf),
+    /// The URL may hold a password.
+    Postgres(Secret),
 }
 
 /// Every one of these may pass, so a caller may try again.
@@ -74,27 +83,43 @@ pub struct Store {
     database: Arc<dyn sql::Database>,
     writer: writer::Writer,
     watchers: watch::Watchers,
+    /// Names this process among the replicas.
+    replica: Arc<str>,
 }
 
 impl Store {
     /// Opens the store, creating and migrating it as needed.
     pub async fn open(location: &Location, now: Time) -> Result<Self, OpenError> {
-        let Location::Sqlite(path) = location;
-        let store = Self::on(Arc::new(sqlite::Sqlite::open(path).await?));
-        // The file has one process, so every stream that it records has ended.
-        store.detach_all(now).await?;
+        let store = match location {
+            Location::Sqlite(path) => Self::on(Arc::new(sqlite::Sqlite::open(path).await?)),
+            Location::Postgres(url) => {
+                let postgres = Arc::new(postgres::Postgres::lazily(url)?);
+                postgres.migrate().await?;
+                let store = Self::on(postgres.clone());
+                tokio::spawn(postgres.listen(store.replica.to_string(), store.watchers.clone()));
+                store
+            }
+        };
+        store.join(!location.is_shared(), now).await?;
         Ok(store)
     }
 
-    /// For looking at a store that a service may be using. Every write fails.
+    /// For reading a store that a service may be using. It is neither migrated nor joined.
     pub async fn inspect(location: &Location) -> Result<Self> {
-        let Location::Sqlite(path) = location;
-        Ok(Self::on(Arc::new(sqlite::Sqlite::read_only(path).await?)))
+        Ok(Self::on(match location {
+            Location::Sqlite(path) => Arc::new(sqlite::Sqlite::read_only(path).await?),
+            Location::Postgres(url) => Arc::new(postgres::Postgres::lazily(url)?),
+        }))
     }
 
     fn on(database: Arc<dyn sql::Database>) -> Self {
-        let watchers = watch::Watchers::default();
-        Self { writer: writer::Writer::start(database.clone(), watchers.clone()), database, watchers }
+        let (watchers, replica): (_, Arc<str>) = (watch::Watchers::default(), hex::encode(random::<8>()).into());
+        Self {
+            writer: writer::Writer::start(database.clone(), watchers.clone(), replica.clone()),
+            database,
+            watchers,
+            replica,
+        }
     }
 
     /// Start watching before reading, so that no change falls between the two.
@@ -102,9 +127,9 @@ impl Store {
         self.watchers.watch(topic)
     }
 
-    /// Commits what is waiting, then lets go of the database.
+    /// Commits what is waiting, gives up this replica's sidecars, and lets go of the database.
     pub async fn close(&self) {
-        let _ = self.writer.write(writer::Priority::Normal, |_| Box::pin(async { Ok(()) })).await;
+        let _ = self.leave(Time::now()).await;
         self.database.close().await;
     }
 
@@ -114,9 +139,21 @@ impl Store {
     }
 }
 
+impl Location {
+    /// Whether other processes may use it too.
+    pub fn is_shared(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+}
+
 impl std::fmt::Display for Location {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self::Sqlite(path) = self;
-        path.display().fmt(f)
+        match self {
+            Self::Sqlite(path) => path.display().fmt(f),
+            Self::Postgres(url) => {
+                let url = url::Url::parse(url.expose()).ok();
+                write!(f, "PostgreSQL at {}", url.as_ref().and_then(url::Url::host_str).unwrap_or("its local socket"))
+            }
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::sql::{Conditions, Row, params};
 use super::writer::{Priority, Tx};
-use super::{Page, PageRequest, Result, Store, Topic};
+use super::{Page, PageRequest, Result, Store, StoreError, Topic};
 use crate::domain::lane::{Lane, Reading};
 use crate::domain::names::{SidecarId, TenantName};
 use crate::domain::secret::random;
@@ -45,22 +45,33 @@ pub(super) const IDLE: &str = "stream IS NULL
     AND NOT EXISTS (SELECT 1 FROM sessions WHERE sessions.sidecar = sidecars.id AND ended_at IS NULL)";
 
 /// No stream, so no spare is known to be held, and no session could be cut: nothing is admitted.
-const DETACH: &str = "UPDATE sidecars SET stream = NULL, ready_until = next_lane, changed_at = $1";
+pub(super) const DETACH: &str = "UPDATE sidecars SET stream = NULL, ready_until = next_lane, changed_at = $1";
 
 impl Store {
     /// Gives the sidecar to a new stream. A `fresh` Envoy holds no configuration, so the sessions
     /// of the process before it are over.
     pub async fn attach(&self, hello: Hello, fresh: bool, now: Time) -> Result<Result<StreamId, AttachError>> {
-        self.writer.write(Priority::Urgent, move |tx| Box::pin(attach(tx, hello, fresh, now))).await
+        let stream = StreamId { sidecar: hello.id.clone(), token: hex::encode(random::<8>()) };
+        let token = stream.token.clone();
+        let attached =
+            self.writer.write(Priority::Urgent, move |tx| Box::pin(attach(tx, hello, token, fresh, now))).await;
+        if attached.is_err() {
+            // It may have been committed all the same, and the sidecar would then seem connected for ever.
+            let store = self.clone();
+            tokio::spawn(async move {
+                while let Err(StoreError::Database(_) | StoreError::Overloaded) =
+                    store.detach(stream.clone(), Time::now()).await
+                {
+                    tokio::time::sleep(TIME_TO_RECONNECT / 3).await;
+                }
+            });
+        }
+        attached
     }
 
     pub async fn detach(&self, stream: StreamId, now: Time) -> Result<()> {
         let update = format!("{DETACH} WHERE id = $2 AND stream = $3");
         self.execute(Priority::Urgent, update, params![now, stream.sidecar, stream.token]).await.map(drop)
-    }
-
-    pub(super) async fn detach_all(&self, now: Time) -> Result<()> {
-        self.execute(Priority::Urgent, format!("{DETACH} WHERE stream IS NOT NULL"), params![now]).await.map(drop)
     }
 
     pub async fn acknowledge(&self, stream: StreamId, ack: Acknowledgement) -> Result<()> {
@@ -128,7 +139,13 @@ impl Store {
     }
 }
 
-async fn attach(tx: &mut Tx, hello: Hello, fresh: bool, now: Time) -> Result<Result<StreamId, AttachError>> {
+async fn attach(
+    tx: &mut Tx,
+    hello: Hello,
+    token: String,
+    fresh: bool,
+    now: Time,
+) -> Result<Result<StreamId, AttachError>> {
     let Hello { id, tenant, address, envoy_version, protocol, silence } = hello;
     match tx.fetch("SELECT * FROM sidecars WHERE id = $1", params![id]).await?.first() {
         // Taking the newcomer for a restart would close the sessions of a process that is alive. Once
@@ -148,14 +165,26 @@ async fn attach(tx: &mut Tx, hello: Hello, fresh: bool, now: Time) -> Result<Res
         let its = Conditions::default().always("ended_at IS NULL").and("sidecar = ?", &id);
         tx.change(its, |session: &mut Session| session.finish(Cause::SidecarRestarted, now)).await?;
     }
-    let token = hex::encode(random::<8>());
-    let upsert = "INSERT INTO sidecars (id, tenant, address, envoy_version, protocol, silence, stream, changed_at, next_lane, ready_until)
-        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9)
+    // A replica that was taken for dead must be on record again before it holds a stream.
+    tx.renew(now).await?;
+    let upsert = "INSERT INTO sidecars (id, tenant, address, envoy_version, protocol, silence, stream, changed_at, next_lane, ready_until, replica)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)
         ON CONFLICT (id) DO UPDATE SET address = $3, envoy_version = $4, protocol = $5, silence = $6, stream = $7,
-            changed_at = $8, ready_until = sidecars.next_lane, rejection = NULL";
+            changed_at = $8, ready_until = sidecars.next_lane, rejection = NULL, replica = $10";
     tx.execute(
         upsert,
-        params![id, tenant, address, envoy_version, protocol, millis(silence), token, now, Lane::first(now)],
+        params![
+            id,
+            tenant,
+            address,
+            envoy_version,
+            protocol,
+            millis(silence),
+            token,
+            now,
+            Lane::first(now),
+            *tx.replica
+        ],
     )
     .await?;
     // Wakes the stream that this one replaces, which then finds its claim void.

@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use async_trait::async_trait;
 
+use super::watch::Change;
 use super::{Result, StoreError};
 use crate::domain::lane::Lane;
 use crate::domain::names::{Email, LoginId, SessionId, SidecarId, TenantName};
@@ -25,8 +26,8 @@ pub trait Transaction: Send {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>>;
     /// Returns the number of rows changed.
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64>;
-    /// Returns once the changes are on disk.
-    async fn commit(self: Box<Self>) -> Result<()>;
+    /// Returns once it is on disk. Other replicas, if there can be any, are told of the `changes`.
+    async fn commit(self: Box<Self>, replica: &str, changes: &[Change]) -> Result<()>;
 }
 
 /// A NULL keeps its type, as PostgreSQL needs.
@@ -99,6 +100,10 @@ pub trait Columns: Send + Sync {
 
 pub struct Row(pub Box<dyn Columns>);
 
+pub fn rows(rows: Vec<impl Columns + 'static>) -> Vec<Row> {
+    rows.into_iter().map(|row| Row(Box::new(row))).collect()
+}
+
 impl Row {
     pub fn maybe_int(&self, column: &'static str) -> Result<Option<i64>> {
         self.0.int(column)
@@ -154,5 +159,15 @@ impl Conditions {
 
     pub fn sql(&self) -> String {
         if self.clauses.is_empty() { "TRUE".into() } else { self.clauses.join(" AND ") }
+    }
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        match error {
+            sqlx::Error::Database(error) => Self::Database(error.message().to_owned()),
+            sqlx::Error::PoolClosed => Self::Closed,
+            other => Self::Database(other.to_string()),
+        }
     }
 }

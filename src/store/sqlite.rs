@@ -5,23 +5,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::query::Query;
 use sqlx::sqlite::{
     SqliteArguments, SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteRow,
     SqliteSynchronous,
 };
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Row as _, SqlSafeStr};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Row as _};
 
-use super::sql::{Columns, Database, Row, Transaction, Value};
+use super::migrations::migrator;
+use super::sql::{Columns, Database, Row, Transaction, Value, rows};
+use super::watch::Change;
 use super::{OpenError, Result, StoreError};
 use crate::files;
-
-const MIGRATIONS: &[(&str, &str)] = &[
-    ("sessions", include_str!("migrations/sqlite/0001_sessions.sql")),
-    ("logins", include_str!("migrations/sqlite/0002_logins.sql")),
-    ("kills", include_str!("migrations/sqlite/0003_kills.sql")),
-];
 
 /// How long a write waits for someone else's lock before it fails. Well below Check's timeout.
 const BUSY: Duration = Duration::from_secs(2);
@@ -66,18 +61,10 @@ impl Sqlite {
 }
 
 async fn migrate(options: SqliteConnectOptions) -> Result<(), OpenError> {
-    let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
-        Migration::new(version, (*name).into(), MigrationType::Simple, sql.into_sql_str(), false)
-    });
     let mut connection = options.connect().await.map_err(StoreError::from)?;
     // With nothing to migrate, this is the only step that waits for another program's write lock.
     sqlx::raw_sql("BEGIN IMMEDIATE; COMMIT").execute(&mut connection).await.map_err(StoreError::from)?;
-    Migrator::with_migrations(migrations.collect()).run_direct(None, &mut connection, false).await.map_err(
-        |error| match error {
-            MigrateError::VersionMissing(version) => OpenError::TooNew(version),
-            other => StoreError::Database(other.to_string()).into(),
-        },
-    )?;
+    migrator(str::to_owned).run_direct(None, &mut connection, false).await?;
     Ok(connection.close().await.map_err(StoreError::from)?)
 }
 
@@ -86,10 +73,6 @@ fn query(sql: &str, params: Vec<Value>) -> Query<'static, sqlx::Sqlite, SqliteAr
         Value::Int(int) => query.bind(int),
         Value::Text(text) => query.bind(text),
     })
-}
-
-fn rows(rows: Vec<SqliteRow>) -> Vec<Row> {
-    rows.into_iter().map(|row| Row(Box::new(row))).collect()
 }
 
 #[async_trait]
@@ -119,7 +102,7 @@ impl Transaction for sqlx::Transaction<'static, sqlx::Sqlite> {
         Ok(query(sql, params).execute(&mut **self).await?.rows_affected())
     }
 
-    async fn commit(self: Box<Self>) -> Result<()> {
+    async fn commit(self: Box<Self>, _: &str, _: &[Change]) -> Result<()> {
         Ok(sqlx::Transaction::commit(*self).await?)
     }
 }
@@ -131,15 +114,5 @@ impl Columns for SqliteRow {
 
     fn text(&self, column: &str) -> Result<Option<&str>> {
         Ok(self.try_get(column)?)
-    }
-}
-
-impl From<sqlx::Error> for StoreError {
-    fn from(error: sqlx::Error) -> Self {
-        match error {
-            sqlx::Error::Database(error) => Self::Database(error.message().to_owned()),
-            sqlx::Error::PoolClosed => Self::Closed,
-            other => Self::Database(other.to_string()),
-        }
     }
 }

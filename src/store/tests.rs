@@ -1,4 +1,7 @@
-//! The store's behaviour, through its public interface.
+//! The store's behaviour, through its public interface. One suite runs on both databases.
+
+#[path = "../../tests/tools/postgres.rs"]
+mod server;
 
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
@@ -22,19 +25,28 @@ const SILENCE: Duration = Duration::from_secs(50);
 const SECOND: Duration = Duration::from_secs(1);
 
 pub struct Scratch {
-    folder: TempDir,
     pub store: Store,
+    location: Location,
+    folder: TempDir,
+    _server: Option<server::Postgres>,
 }
 
 impl Scratch {
     pub async fn new() -> Self {
+        Self::on(None).await
+    }
+
+    async fn on(server: Option<server::Postgres>) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { store: Store::open(&location(&folder), NOW).await.unwrap(), folder }
+        let file = Location::Sqlite(folder.path().join("state/test.db"));
+        let location = server.as_ref().map_or(file, |server| Location::Postgres(Secret::new(server.socket_url())));
+        Self { store: Store::open(&location, NOW).await.unwrap(), location, folder, _server: server }
     }
 
     pub async fn reopen(&mut self) {
+        self.store.leave(NOW).await.unwrap();
         self.store.close().await;
-        self.store = Store::open(&location(&self.folder), NOW).await.unwrap();
+        self.store = Store::open(&self.location, NOW).await.unwrap();
     }
 
     pub async fn cut(&self, session: &Session) {
@@ -68,10 +80,6 @@ impl Scratch {
     }
 }
 
-fn location(folder: &TempDir) -> Location {
-    Location::Sqlite(folder.path().join("state/test.db"))
-}
-
 pub fn hello(name: &str) -> Hello {
     Hello {
         id: format!("alice/{name}").parse().unwrap(),
@@ -91,9 +99,7 @@ fn event(at: Time) -> Event {
     Actor { name: "kim".into(), address: String::new() }.did(at, Action::Cut, "")
 }
 
-#[tokio::test]
-async fn racing_admissions_respect_the_limit_and_never_share_a_lane() {
-    let scratch = Scratch::new().await;
+async fn racing_admissions_respect_the_limit_and_never_share_a_lane(scratch: Scratch) {
     scratch.ready().await;
     let rules = Rules { max_per_user: 7, ..rules() };
     let verdicts = join_all((0..30).map(|_| scratch.admit(permit(&tenant("alice"), &rules, NOW)))).await;
@@ -102,9 +108,7 @@ async fn racing_admissions_respect_the_limit_and_never_share_a_lane() {
     assert_eq!(verdicts.iter().filter(|verdict| **verdict == Err(Refusal::SessionLimit)).count(), 23);
 }
 
-#[tokio::test]
-async fn no_admission_slips_past_a_kill() {
-    let scratch = Scratch::new().await;
+async fn no_admission_slips_past_a_kill(scratch: Scratch) {
     scratch.ready().await;
     let admit_twenty = || join_all((0..20).map(|_| scratch.admit(fresh_permit())));
     let early = admit_twenty().await;
@@ -120,9 +124,7 @@ async fn no_admission_slips_past_a_kill() {
     }
 }
 
-#[tokio::test]
-async fn only_acknowledged_spares_are_handed_out_and_a_refusal_spends_nothing() {
-    let scratch = Scratch::new().await;
+async fn only_acknowledged_spares_are_handed_out_and_a_refusal_spends_nothing(scratch: Scratch) {
     let permit = fresh_permit();
     assert_eq!(scratch.admit(permit.clone()).await, Err(Refusal::NoLane));
     let stream = scratch.ready().await;
@@ -133,9 +135,7 @@ async fn only_acknowledged_spares_are_handed_out_and_a_refusal_spends_nothing() 
     assert_eq!(scratch.reload(&session).await, Some(session));
 }
 
-#[tokio::test]
-async fn a_replaced_stream_can_no_longer_read_acknowledge_or_detach() {
-    let scratch = Scratch::new().await;
+async fn a_replaced_stream_can_no_longer_read_acknowledge_or_detach(scratch: Scratch) {
     let (store, old) = (&scratch.store, scratch.ready().await);
     store.attach(hello("pod"), false, NOW).await.unwrap().unwrap();
     assert!(store.read_lanes(&old, Plan::EVERYTHING).await.unwrap().is_none());
@@ -146,9 +146,7 @@ async fn a_replaced_stream_can_no_longer_read_acknowledge_or_detach() {
     assert_eq!((sidecar.connected, sidecar.spare_lanes()), (true, 0));
 }
 
-#[tokio::test]
-async fn a_twin_does_not_take_over_while_the_service_restarts() {
-    let mut scratch = Scratch::new().await;
+async fn a_twin_does_not_take_over_while_the_service_restarts(mut scratch: Scratch) {
     scratch.ready().await;
     let session = scratch.admit(fresh_permit()).await.unwrap();
     assert_eq!(scratch.store.attach(hello("pod"), true, NOW).await.unwrap().unwrap_err(), AttachError::NameInUse);
@@ -161,9 +159,7 @@ async fn a_twin_does_not_take_over_while_the_service_restarts() {
     assert!(scratch.store.attach(hello("pod"), true, NOW + 60 * SECOND).await.unwrap().is_ok());
 }
 
-#[tokio::test]
-async fn idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not() {
-    let scratch = Scratch::new().await;
+async fn idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not(scratch: Scratch) {
     let attach = async |n: i64| scratch.store.attach(hello(&format!("pod-{n}")), true, NOW).await.unwrap();
     let mut streams = join_all((0..MAX_PER_TENANT).map(&attach)).await;
     assert_eq!(attach(-1).await.unwrap_err(), AttachError::TooMany);
@@ -171,9 +167,7 @@ async fn idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not() {
     assert!(attach(-1).await.is_ok());
 }
 
-#[tokio::test]
-async fn silence_counts_only_while_the_session_could_have_been_heard() {
-    let scratch = Scratch::new().await;
+async fn silence_counts_only_while_the_session_could_have_been_heard(scratch: Scratch) {
     let (store, stream) = (&scratch.store, scratch.ready().await);
     let session = scratch.admit(fresh_permit()).await.unwrap();
     let state_after = async |awake_since, now| {
@@ -190,9 +184,7 @@ async fn silence_counts_only_while_the_session_could_have_been_heard() {
     assert_eq!(state_after(NOW, later + SILENCE + SECOND).await, State::Closing);
 }
 
-#[tokio::test]
-async fn a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age() {
-    let mut scratch = Scratch::new().await;
+async fn a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age(mut scratch: Scratch) {
     scratch.ready().await;
     let session = scratch.admit(fresh_permit()).await.unwrap();
     scratch.store.end_overdue(session.expires_at + DAY).await.unwrap();
@@ -203,9 +195,7 @@ async fn a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age() {
     }
 }
 
-#[tokio::test]
-async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent() {
-    let scratch = Scratch::new().await;
+async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent(scratch: Scratch) {
     scratch.ready().await;
     let permit = fresh_permit();
     let (ended, live) = (scratch.admit(permit.clone()).await.unwrap(), scratch.admit(fresh_permit()).await.unwrap());
@@ -222,17 +212,13 @@ async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent() {
     assert_eq!(scratch.events().await, 1);
 }
 
-#[tokio::test]
-async fn one_ticket_cannot_fill_the_audit_log() {
-    let scratch = Scratch::new().await;
+async fn one_ticket_cannot_fill_the_audit_log(scratch: Scratch) {
     let refusal = Event::refusal(NOW, Refusal::TicketReplayed, fresh_permit().claims(), &Default::default());
     join_all((0..300).map(|_| scratch.store.record_refusal(refusal.clone()))).await;
     assert_eq!(scratch.events().await as i64, MAX_REFUSALS_PER_TICKET);
 }
 
-#[tokio::test]
-async fn a_failed_write_leaves_nothing_of_its_batch() {
-    let scratch = Scratch::new().await;
+async fn a_failed_write_leaves_nothing_of_its_batch(scratch: Scratch) {
     let failed = scratch.store.writer.write(writer::Priority::Normal, |tx| {
         Box::pin(async {
             tx.record(event(NOW)).await?;
@@ -252,14 +238,45 @@ async fn the_files_are_private_and_serve_one_process() {
     for file in files {
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600, "{file:?}");
     }
-    assert!(matches!(Store::open(&location(&scratch.folder), NOW).await, Err(OpenError::InUse)));
+    assert!(matches!(Store::open(&scratch.location, NOW).await, Err(OpenError::InUse)));
 }
 
-#[tokio::test]
-async fn a_store_from_a_newer_release_is_refused() {
-    let scratch = Scratch::new().await;
-    let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (999, '', 1, x'', 0)";
+async fn a_store_from_a_newer_release_is_refused(scratch: Scratch) {
+    let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (999, '', TRUE, (SELECT checksum FROM _sqlx_migrations LIMIT 1), 0)";
     scratch.store.execute(writer::Priority::Normal, newer.into(), params![]).await.unwrap();
     scratch.store.close().await;
-    assert!(matches!(Store::open(&location(&scratch.folder), NOW).await, Err(OpenError::TooNew(999))));
+    assert!(matches!(Store::open(&scratch.location, NOW).await, Err(OpenError::TooNew(999))));
+}
+
+macro_rules! on_both_databases {
+    ($($behaviour:ident),* $(,)?) => {$(
+        mod $behaviour {
+            use super::{Scratch, server};
+
+            #[tokio::test]
+            async fn sqlite() {
+                super::$behaviour(Scratch::new().await).await;
+            }
+
+            #[tokio::test]
+            async fn postgres() {
+                super::$behaviour(Scratch::on(Some(server::Postgres::start(None))).await).await;
+            }
+        }
+    )*};
+}
+
+on_both_databases! {
+    racing_admissions_respect_the_limit_and_never_share_a_lane,
+    no_admission_slips_past_a_kill,
+    only_acknowledged_spares_are_handed_out_and_a_refusal_spends_nothing,
+    a_replaced_stream_can_no_longer_read_acknowledge_or_detach,
+    a_twin_does_not_take_over_while_the_service_restarts,
+    idle_sidecars_make_room_for_new_ones_and_busy_ones_do_not,
+    silence_counts_only_while_the_session_could_have_been_heard,
+    a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age,
+    retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent,
+    one_ticket_cannot_fill_the_audit_log,
+    a_failed_write_leaves_nothing_of_its_batch,
+    a_store_from_a_newer_release_is_refused,
 }

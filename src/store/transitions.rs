@@ -96,7 +96,7 @@ impl Store {
 
     /// Deals with sessions whose heartbeats have stopped. Silence counts only while they could have
     /// been heard: their sidecar connected, this process running since `awake_since`, and the store
-    /// taking writes.
+    /// taking every replica's writes.
     pub async fn withdraw_silent(&self, awake_since: Time, now: Time) -> Result<()> {
         let silent = live().always("(withdrawn_for IS NULL OR withdrawal_acked = 1)").and(
             "EXISTS (SELECT 1 FROM sidecars WHERE sidecars.id = sessions.sidecar AND stream IS NOT NULL
@@ -111,7 +111,7 @@ impl Store {
         self.writer
             .write(Priority::Normal, move |tx| {
                 Box::pin(async move {
-                    let silent = silent.and(listened, now.0 - tx.troubled_at.0);
+                    let silent = silent.and(listened, now.0 - tx.all_hearing_since(now).await?.0);
                     tx.change_each(candidates, silent, |session| session.seems_gone(now)).await
                 })
             })

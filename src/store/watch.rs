@@ -1,6 +1,7 @@
 //! Wake-ups after a commit. They say only where to look: a watcher reads the store again.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dashmap::DashMap;
@@ -21,9 +22,44 @@ pub enum Topic {
     Session(SessionId),
     /// A cut was scheduled.
     Schedule,
+    /// The signing keys changed.
+    Keys,
+    /// A replica is alive, and so is the link that carried this.
+    Lease,
 }
 
 pub struct Change(pub Topic, pub Option<Bank>);
+
+impl Change {
+    /// One line of a notice between replicas.
+    pub fn encode(&self) -> String {
+        let bank = self.1.map(|bank| bank.0.to_string()).unwrap_or_default();
+        match &self.0 {
+            Topic::Lanes(sidecar) => format!("lanes {sidecar} {bank}"),
+            Topic::EndedLanes(sidecar) => format!("ended {sidecar} {bank}"),
+            Topic::Spares(sidecar) => format!("spares {sidecar}"),
+            Topic::Session(session) => format!("session {session}"),
+            Topic::Schedule => "schedule".into(),
+            Topic::Keys => "keys".into(),
+            Topic::Lease => "lease".into(),
+        }
+    }
+
+    /// `None` for a kind that a later release has added.
+    pub fn decode(line: &str) -> Option<Self> {
+        let mut words = line.split(' ');
+        let topic = match words.next()? {
+            "lanes" => Topic::Lanes(words.next()?.parse().ok()?),
+            "ended" => Topic::EndedLanes(words.next()?.parse().ok()?),
+            "spares" => Topic::Spares(words.next()?.parse().ok()?),
+            "session" => Topic::Session(words.next()?.parse().ok()?),
+            "schedule" => Topic::Schedule,
+            "keys" => Topic::Keys,
+            _ => return None,
+        };
+        Some(Self(topic, words.next().and_then(|bank| bank.parse().ok()).map(Bank)))
+    }
+}
 
 impl From<Topic> for Change {
     fn from(topic: Topic) -> Self {
@@ -34,6 +70,8 @@ impl From<Topic> for Change {
 #[derive(Default)]
 struct Inbox {
     wake: Notify,
+    /// Changes may have gone unannounced.
+    everything: AtomicBool,
     banks: Mutex<BTreeSet<Option<Bank>>>,
 }
 
@@ -45,6 +83,13 @@ impl Watchers {
         let inbox = Arc::<Inbox>::default();
         self.0.entry(topic.clone()).or_default().push(inbox.clone());
         Watch { watchers: self.clone(), topic, inbox }
+    }
+
+    pub fn publish_everything(&self) {
+        for inbox in self.0.iter().flat_map(|inboxes| inboxes.clone()) {
+            inbox.everything.store(true, Ordering::SeqCst);
+            inbox.wake.notify_one();
+        }
     }
 
     pub fn publish(&self, changes: Vec<Change>) {
@@ -70,9 +115,10 @@ impl Watch {
         self.inbox.wake.notified().await;
     }
 
-    /// The banks named since the last call.
-    pub fn take(&self) -> BTreeSet<Option<Bank>> {
-        std::mem::take(&mut self.inbox.banks.lock().unwrap_or_else(PoisonError::into_inner))
+    /// The banks named since the last call, or `None` if any may have changed.
+    pub fn take(&self) -> Option<BTreeSet<Option<Bank>>> {
+        let banks = std::mem::take(&mut *self.inbox.banks.lock().unwrap_or_else(PoisonError::into_inner));
+        (!self.inbox.everything.swap(false, Ordering::SeqCst)).then_some(banks)
     }
 }
 

@@ -31,6 +31,7 @@ pub enum Priority {
 pub struct Tx {
     transaction: Box<dyn Transaction>,
     changes: Vec<Change>,
+    pub replica: Arc<str>,
     /// When a write last failed or stalled.
     pub troubled_at: Time,
 }
@@ -66,10 +67,10 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(database: Arc<dyn Database>, watchers: Watchers) -> Self {
+    pub fn start(database: Arc<dyn Database>, watchers: Watchers, replica: Arc<str>) -> Self {
         let (normal, normal_jobs) = mpsc::channel(QUEUE);
         let (urgent, urgent_jobs) = mpsc::channel(QUEUE);
-        tokio::spawn(run(database, watchers, urgent_jobs, normal_jobs));
+        tokio::spawn(run(database, watchers, replica, urgent_jobs, normal_jobs));
         Self { normal, urgent }
     }
 
@@ -103,10 +104,11 @@ impl Writer {
 async fn run(
     database: Arc<dyn Database>,
     watchers: Watchers,
+    replica: Arc<str>,
     mut urgent: mpsc::Receiver<Job>,
     mut normal: mpsc::Receiver<Job>,
 ) {
-    let mut troubled_at = Time::default();
+    let (mut troubled_at, mut failed) = (Time::default(), false);
     loop {
         let first = tokio::select! {
             biased;
@@ -124,7 +126,11 @@ async fn run(
         let (writes, callers): (Vec<_>, Vec<_>) = jobs.into_iter().map(|job| (job.apply, job.committed)).unzip();
 
         let started = Instant::now();
-        let outcome = commit(&*database, writes, troubled_at).await.map(|changes| watchers.publish(changes));
+        let outcome = commit(&*database, &replica, writes, troubled_at).await.map(|changes| watchers.publish(changes));
+        // A commit whose answer was lost may have happened, unannounced.
+        if std::mem::replace(&mut failed, outcome.is_err()) && outcome.is_ok() {
+            watchers.publish_everything();
+        }
         if outcome.is_err() || started.elapsed() > SLOW {
             troubled_at = Time::now();
         }
@@ -137,11 +143,17 @@ async fn run(
     }
 }
 
-async fn commit(database: &dyn Database, writes: Vec<Apply>, troubled_at: Time) -> Result<Vec<Change>> {
-    let mut tx = Tx { transaction: database.begin().await?, changes: Vec::new(), troubled_at };
+async fn commit(
+    database: &dyn Database,
+    replica: &Arc<str>,
+    writes: Vec<Apply>,
+    troubled_at: Time,
+) -> Result<Vec<Change>> {
+    let mut tx =
+        Tx { transaction: database.begin().await?, changes: Vec::new(), replica: replica.clone(), troubled_at };
     for write in writes {
         write(&mut tx).await?;
     }
-    tx.transaction.commit().await?;
+    tx.transaction.commit(replica, &tx.changes).await?;
     Ok(tx.changes)
 }

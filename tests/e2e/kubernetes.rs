@@ -158,7 +158,7 @@ async fn a_crash_after_any_step_is_finished_after_a_restart() {
     for steps_done in 1..=3 {
         system.loaded().await;
         system.ready("alice/pod").await;
-        cluster.make_pod("pod", json!({"owner": "alice"})).await;
+        cluster.make_pod("pod", json!({"owner": "alice", "app.kubernetes.io/instance": "own"})).await;
         let mut socket = system.open(&sidecar).await;
         // A frozen Envoy confirms nothing, which keeps the kill in its second step for a while.
         process::signal(sidecar.process.pid(), nix::sys::signal::SIGSTOP);

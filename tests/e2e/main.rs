@@ -23,5 +23,6 @@ mod operator;
 mod outage;
 mod provider_faults;
 mod random;
+mod replicas;
 mod sidecar;
 mod sign_in;

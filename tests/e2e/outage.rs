@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use reqwest::Method;
 use sqlx::{Connection, SqliteConnection};
 
-use crate::harness::client::assert_all_echo;
+use crate::harness::client::{assert_all_echo, echo_for};
 use crate::harness::process::signal;
 use crate::harness::relay::Relay;
 use crate::harness::*;
@@ -18,15 +18,6 @@ async fn lock_store(system: &System) -> SqliteConnection {
         SqliteConnection::connect(system.folder.path().join("lanekeeper.db").to_str().unwrap()).await.unwrap();
     sqlx::raw_sql("BEGIN EXCLUSIVE").execute(&mut other).await.unwrap();
     other
-}
-
-/// Keeps a fault in place for a while, with traffic on the sockets throughout.
-async fn echo_for(seconds: u64, sockets: &mut [Socket]) {
-    let mut ticks = tokio::time::interval(std::time::Duration::from_secs(1));
-    for _ in 0..=seconds {
-        ticks.tick().await;
-        assert_all_echo(sockets).await;
-    }
 }
 
 async fn crash_and_cut(flags: &'static [&'static str]) {

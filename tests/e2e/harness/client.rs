@@ -195,3 +195,12 @@ pub async fn assert_all_echo(sockets: &mut [Socket]) {
     let echoed = join_all(sockets.iter_mut().map(Socket::echoes)).await;
     assert_eq!(echoed.iter().filter(|echoed| !**echoed).count(), 0, "of {} sockets, some were closed", sockets.len());
 }
+
+/// Keeps a fault in place for a while, with traffic on the sockets throughout.
+pub async fn echo_for(seconds: u64, sockets: &mut [Socket]) {
+    let mut ticks = tokio::time::interval(std::time::Duration::from_secs(1));
+    for _ in 0..=seconds {
+        ticks.tick().await;
+        assert_all_echo(sockets).await;
+    }
+}

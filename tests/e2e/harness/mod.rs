@@ -10,8 +10,11 @@ pub mod fake_provider;
 pub mod http2;
 pub mod node;
 pub mod openclaw;
+#[path = "../../tools/postgres.rs"]
+pub mod postgres;
 pub mod process;
 pub mod relay;
+pub mod replicas;
 pub mod sidecar;
 pub mod system;
 pub mod tools;

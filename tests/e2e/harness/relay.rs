@@ -30,6 +30,7 @@ impl Relay {
                 };
                 tokio::spawn(async move {
                     let Ok(mut far) = TcpStream::connect(target).await else { return };
+                    let _ = (near.set_nodelay(true), far.set_nodelay(true));
                     tokio::select! {
                         _ = tokio::io::copy_bidirectional(&mut near, &mut far) => return,
                         _ = stalled.wait_for(|stalled| *stalled) => {}

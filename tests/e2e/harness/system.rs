@@ -270,7 +270,7 @@ impl System {
 
     pub async fn cli(&self, args: &[&str]) -> Outcome {
         let mut cli = command(BINARY, self.folder.path());
-        cli.envs(self.environment().filter(|_| args[0] == "doctor"));
+        cli.envs(self.environment().filter(|_| ["doctor", "copy-store"].contains(&args[0])));
         run(cli
             .args(args)
             .env("LANEKEEPER_URL", format!("http://{}", self.ports.operator))
