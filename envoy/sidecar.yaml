@@ -71,6 +71,7 @@ static_resources:
           http2_protocol_options: {allow_connect: true}
           max_request_headers_kb: 96
           normalize_path: true
+          tracing: $tracing
 
           # Check gets the peer's address and x-forwarded-for as they came, and works out the client.
           use_remote_address: true
@@ -201,3 +202,15 @@ static_resources:
         - name: envoy.filters.http.upstream_codec
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.http.upstream_codec.v3.UpstreamCodec
+
+  # Left out unless --otlp is given.
+  - name: traces
+    type: $otlp_type
+    dns_lookup_family: V4_PREFERRED
+    load_assignment:
+      cluster_name: traces
+      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: $otlp}}}]}]
+    typed_extension_protocol_options:
+      envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+        "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+        explicit_http_config: {http2_protocol_options: {}}

@@ -21,7 +21,7 @@ use crate::operator::{self, Api};
 use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::turns::Turns;
-use crate::{health, listener, tls, upkeep};
+use crate::{health, listener, telemetry, tls, upkeep};
 
 /// Serves until `shutdown`. No port is opened before the state is loaded.
 pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<()> {
@@ -31,6 +31,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     let store = store.with_context(|| format!("cannot open the store {}", config.store))?;
     let keyring = Arc::new(Keyring::load(store.clone()).await?);
     let metrics = Arc::new(Metrics::new());
+    store.observe(telemetry::observer(&config.telemetry, metrics.clone()));
 
     let directory = Directory::new(&config.tenants);
     // Stopped when dropped.
@@ -92,6 +93,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         rules: config.rules,
         open_timeout: config.open_timeout,
         keepalive: config.keepalive,
+        outage_limit: config.outage_limit,
         metrics: metrics.clone(),
         shutdown: shutdown.clone(),
     };
@@ -105,7 +107,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     for (Port { name, address, tls }, router) in sites
         .into_iter()
         .chain(redirect)
-        .chain([(config.listen.health, health::router(metrics, directory, cut_off.clone()))])
+        .chain([(config.listen.health, health::router(metrics, store.clone(), directory, cut_off.clone()))])
     {
         let site = Site {
             router,

@@ -33,6 +33,7 @@ use crate::domain::ticket::MAX_TTL;
 use crate::domain::time::DAY;
 use crate::files;
 use crate::store::Location;
+use crate::telemetry::TelemetryConfig;
 
 type Result<T> = std::result::Result<T, ConfigError>;
 
@@ -52,7 +53,9 @@ pub struct Config {
     pub open_timeout: Duration,
     /// How often sidecars are pinged, and how long they have to answer.
     pub keepalive: Duration,
-    pub log_level: Level,
+    pub telemetry: TelemetryConfig,
+    /// With the strict outage policy, how long sockets outlive the last word from the service.
+    pub outage_limit: Option<Duration>,
     pub tenants: Vec<Arc<Tenant>>,
     pub sidecar_credentials: Holders<Arc<Tenant>>,
     pub operators: Holders<Operator>,
@@ -93,7 +96,11 @@ impl Config {
         })?;
         let keepalive =
             root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
-        let log_level = root.section("log", |log| log.optional("level", level))?.unwrap_or(Level::INFO);
+        let telemetry = telemetry(&mut root)?;
+        let outage_limit = root.section("outage", |outage| {
+            let strict = outage.optional("policy", |text| either(text, "open", "strict"))?.unwrap_or(false);
+            Ok(Some(outage.duration("after", 300 * SECOND, 3 * SECOND..=DAY)?).filter(|_| strict))
+        })?;
         let defaults = tenants::TenantDefaults {
             trusted_hops,
             development: broker.development.plaintext,
@@ -115,7 +122,8 @@ impl Config {
             rules,
             open_timeout,
             keepalive,
-            log_level,
+            telemetry,
+            outage_limit,
             tenants,
             sidecar_credentials,
             operators,
@@ -163,6 +171,31 @@ fn store(section: &mut Section, encrypted_elsewhere: bool) -> Result<(Location, 
         audit: section.duration("keep_audit", 90 * DAY, range)?,
     };
     Ok((location, retention))
+}
+
+/// Whether `text` is the second of two choices.
+fn either(text: &str, first: &str, second: &str) -> Parsed<bool> {
+    let found = [first, second].iter().position(|choice| choice.eq_ignore_ascii_case(text));
+    found.map(|position| position == 1).ok_or_else(|| format!("{text:?} is not allowed; use {first:?} or {second:?}"))
+}
+
+fn telemetry(root: &mut Section) -> Result<TelemetryConfig> {
+    let (otlp_endpoint, sample_percent) = root.section("traces", |traces| {
+        let endpoint = |text: &str| {
+            let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+            url.ok_or_else(|| format!("{text:?} is not a URL; write one like \"http://127.0.0.1:4317\""))
+        };
+        Ok((traces.optional("otlp_endpoint", endpoint)?, traces.integer("sample_percent", 100, 0..=100)?))
+    })?;
+    root.section("log", |log| {
+        Ok(TelemetryConfig {
+            level: log.optional("level", level)?.unwrap_or(Level::INFO),
+            json: log.optional("format", |text| either(text, "text", "json"))?.unwrap_or(false),
+            audit_stream: log.flag("audit", false)?,
+            otlp_endpoint,
+            sample_percent,
+        })
+    })
 }
 
 fn level(text: &str) -> Parsed<Level> {

@@ -1,54 +1,54 @@
-//! Logs and metrics.
+//! Logs, traces, metrics and the audit stream. Wiring only.
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::registry::Registry;
+mod audit_stream;
+mod metrics;
+pub mod traces;
+
+use std::sync::Arc;
+
+pub use metrics::Metrics;
+use opentelemetry_sdk::trace::SdkTracerProvider;
+use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-/// `level` applies to our own messages only. Libraries stay at warnings, because their debug output
-/// holds headers, and so tickets.
-pub fn start_logging(level: tracing::Level) {
-    let filter = Targets::new().with_default(LevelFilter::WARN).with_target("lanekeeper", level);
-    let output =
+use crate::domain::audit::Event;
+
+#[derive(Clone, Debug)]
+pub struct TelemetryConfig {
+    pub level: Level,
+    pub json: bool,
+    /// Audit events also go to standard output.
+    pub audit_stream: bool,
+    pub otlp_endpoint: Option<url::Url>,
+    /// Of the traces that do not continue a caller's.
+    pub sample_percent: i64,
+}
+
+/// The level applies to our own messages only. Libraries stay at warnings, because their debug output
+/// holds headers, and so tickets. Shut the provider down at the end, to send the last spans.
+pub fn start(config: &TelemetryConfig) -> anyhow::Result<Option<SdkTracerProvider>> {
+    let logs =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(output).with(filter).init();
+    let logs = if config.json { logs.json().flatten_event(true).with_span_list(false).boxed() } else { logs.boxed() };
+    let ours = Targets::new().with_default(LevelFilter::WARN).with_target("lanekeeper", config.level);
+    let provider =
+        config.otlp_endpoint.as_ref().map(|endpoint| traces::provider(endpoint, config.sample_percent)).transpose()?;
+    let logs = logs.with_filter(ours.with_target(traces::TARGET, LevelFilter::OFF));
+    tracing_subscriber::registry().with(logs).with(provider.as_ref().map(traces::layer)).init();
+    Ok(provider)
 }
 
-/// Label values are `'static` so that they can only come from a closed set.
-type Counters = Family<[(&'static str, &'static str); 1], Counter>;
-
-pub struct Metrics {
-    registry: Registry,
-    decisions: Counters,
-    unauthenticated: Counters,
-}
-
-impl Metrics {
-    pub fn new() -> Self {
-        let mut registry = Registry::with_prefix("lanekeeper");
-        let mut counters = |name, help| {
-            let family = Counters::default();
-            registry.register(name, help, family.clone());
-            family
-        };
-        let decisions = counters("decisions", "Upgrade requests, by reason code or ADMITTED");
-        let unauthenticated = counters("unauthenticated", "Calls with no valid credential, by listener");
-        Self { registry, decisions, unauthenticated }
-    }
-
-    pub fn decision(&self, reason: &'static str) {
-        self.decisions.get_or_create(&[("reason", reason)]).inc();
-    }
-
-    pub fn unauthenticated(&self, listener: &'static str) {
-        self.unauthenticated.get_or_create(&[("listener", listener)]).inc();
-    }
-
-    /// In the OpenMetrics text format.
-    pub fn render(&self) -> String {
-        let mut text = String::new();
-        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
-        text
+/// What is done with each audit event once it is committed.
+pub fn observer(config: &TelemetryConfig, metrics: Arc<Metrics>) -> impl Fn(&Event) + Send + Sync + use<> {
+    let stream = config.audit_stream.then(audit_stream::AuditStream::start);
+    move |event| {
+        if stream.as_ref().is_some_and(|stream| !stream.send(event)) {
+            metrics.audit_event_dropped();
+        }
+        if let Some(cut) = &event.confirms {
+            metrics.cut_confirmed(event.at.since(cut.due_at));
+            traces::cut_confirmed(event, cut);
+        }
     }
 }

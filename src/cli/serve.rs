@@ -21,7 +21,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if args.check {
         return Ok(super::output::print(&format!("The settings are valid. Tenants: {}.", config.tenants.len()))?);
     }
-    telemetry::start_logging(config.log_level);
+    let traces = telemetry::start(&config.telemetry)?;
     super::raise_file_limit();
-    app::run(config, super::shutdown_signal()?).await
+    let outcome = app::run(config, super::shutdown_signal()?).await;
+    let _ = tokio::task::spawn_blocking(|| traces.map(|traces| traces.shutdown())).await;
+    outcome
 }

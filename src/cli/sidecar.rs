@@ -67,6 +67,9 @@ pub struct Args {
     /// The xDS protocol; with sotw the cost of a cut grows with the number of sessions
     #[arg(long, value_enum, default_value = "delta")]
     xds: Xds,
+    /// Send Envoy's traces to this OTLP gRPC receiver
+    #[arg(long, value_name = "HOST:PORT")]
+    otlp: Option<HostPort>,
     /// Serve Envoy's admin interface on this Unix socket, which the application must not reach
     #[arg(long, value_name = "PATH")]
     admin_socket: Option<PathBuf>,
@@ -116,6 +119,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         upstream: args.upstream,
         heartbeat: args.heartbeat,
         delta: args.xds == Xds::Delta,
+        otlp: args.otlp,
         admin_socket: args.admin_socket,
     }
     .render();

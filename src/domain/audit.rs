@@ -6,7 +6,7 @@ use super::lock::{Lock, Step};
 use super::login::Login;
 use super::names::{Email, SessionId, TenantName};
 use super::refusal::Refusal;
-use super::session::{Cause, Client, Session};
+use super::session::{Cause, Client, Cut, Session};
 use super::ticket::Claims;
 use super::time::Time;
 
@@ -49,6 +49,8 @@ pub struct Event {
     /// Where the actor was.
     pub address: String,
     pub detail: String,
+    /// For a close, the cut that it confirms. This is for metrics and traces, and is not stored.
+    pub confirms: Option<Cut>,
 }
 
 /// An authenticated caller.
@@ -77,6 +79,7 @@ impl Event {
             reason: String::new(),
             address: String::new(),
             detail: String::new(),
+            confirms: None,
         }
     }
 
@@ -130,7 +133,12 @@ impl Event {
             (Some(cut), Cause::Cut) => (cut.by.as_str(), cut.reason.clone()),
             _ => (SERVICE, String::new()),
         };
-        Some(Self { reason, ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session) })
+        let confirms = session.cut.clone().filter(|cut| cut.due_at <= end.at);
+        Some(Self {
+            reason,
+            confirms,
+            ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session)
+        })
     }
 }
 

@@ -59,6 +59,8 @@ pub struct Cut {
     pub due_at: Time,
     pub by: String,
     pub reason: String,
+    /// Names the trace that the confirmation belongs to.
+    pub trace: Option<String>,
 }
 
 /// The lane is out of the sidecar's plan.
@@ -227,7 +229,7 @@ mod tests {
     }
 
     fn cut(seconds: u64) -> Cut {
-        Cut { due_at: NOW + Duration::from_secs(seconds), by: "kim".into(), reason: "test".into() }
+        Cut { due_at: NOW + Duration::from_secs(seconds), by: "kim".into(), reason: "test".into(), trace: None }
     }
 
     #[test]

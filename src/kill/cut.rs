@@ -29,7 +29,12 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
         );
     }
     let now = Time::now();
-    let cut = Cut { due_at: now + order.after, by: order.actor.name.clone(), reason: order.reason.clone() };
+    let cut = Cut {
+        due_at: now + order.after,
+        by: order.actor.name.clone(),
+        reason: order.reason.clone(),
+        trace: crate::telemetry::traces::current(),
+    };
     let detail = if order.after.is_zero() { String::new() } else { format!("due at {}", cut.due_at) };
     let event = Event { reason: order.reason, detail, ..order.actor.did(now, Action::Cut, "") };
 

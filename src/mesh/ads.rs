@@ -9,7 +9,7 @@ use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service
 use envoy_types::pb::envoy::service::discovery::v3::{
     self as discovery, DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
 };
-use envoy_types::pb::google::rpc;
+use envoy_types::pb::google::{protobuf, rpc};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::feed::{Ask, Feed, FeedError};
 use super::resources::{Kind, Resource};
-use super::subscription::{Protocol, Update};
+use super::subscription::{Protocol, Update, Versions};
 use super::{Caller, Mesh};
 use crate::domain::sidecar::{Hello, silence};
 use crate::domain::text::clip;
@@ -104,10 +104,15 @@ impl<R: Dialect> Stream<R> {
             protocol: R::NAME.into(),
             silence: silence(self.caller.heartbeat, self.mesh.keepalive),
         };
+        if self.mesh.outage_limit.is_some() && R::PROTOCOL != Protocol::Delta {
+            return Err(Status::failed_precondition(
+                "outage.policy is strict, which needs delta xDS; leave out --xds sotw",
+            ));
+        }
         // Lanes are handed out only once Envoy has accepted all three kinds, so a process that has
         // sessions reports a version whichever kind it asks for first. Other kinds say nothing.
         let fresh = first.holds_nothing();
-        let first = first.into_ask();
+        let first = first.into_ask(&self.mesh);
         if !Kind::ALL.iter().any(|kind| kind.type_url() == first.type_url) {
             return Err(Status::invalid_argument("only clusters, listeners and routes are served"));
         }
@@ -123,10 +128,19 @@ impl<R: Dialect> Stream<R> {
         let mut recheck = interval(RECHECK_EVERY);
         recheck.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut outdated = false;
+        let (ttl, mut renew_at) = (self.mesh.outage_limit, Instant::now());
         loop {
             for (kind, update) in feed.updates() {
-                if self.replies.send(Ok(R::respond(kind, update))).await.is_err() {
+                if self.replies.send(Ok(R::respond(kind, update, ttl))).await.is_err() {
                     return Ok(());
+                }
+            }
+            let renewable = ttl.zip(feed.accepted_listeners());
+            let may_renew = renewable.is_some();
+            if let Some((ttl, listeners)) = renewable.filter(|_| renew_at <= Instant::now()) {
+                renew_at = Instant::now() + ttl / 4;
+                if let Some(renewal) = R::renew(listeners, ttl) {
+                    let _ = self.replies.send(Ok(renewal)).await;
                 }
             }
             feed.report(std::mem::take(&mut tidied)).await?;
@@ -135,7 +149,7 @@ impl<R: Dialect> Stream<R> {
             }
             tokio::select! {
                 request = self.requests.message() => match request {
-                    Ok(Some(request)) => feed.ask(request.into_ask()),
+                    Ok(Some(request)) => feed.ask(request.into_ask(&self.mesh)),
                     _ => return Ok(()),
                 },
                 () = feed.changed() => feed.catch_up().await?,
@@ -150,10 +164,15 @@ impl<R: Dialect> Stream<R> {
                         return Ok(());
                     }
                 }
+                () = sleep_until(renew_at), if may_renew => {}
                 () = self.replies.closed() => return Ok(()),
             }
         }
     }
+}
+
+fn proto_duration(duration: Duration) -> protobuf::Duration {
+    protobuf::Duration { seconds: duration.as_secs().cast_signed(), nanos: 0 }
 }
 
 fn envoy_version(node: &Node) -> Option<String> {
@@ -163,8 +182,8 @@ fn envoy_version(node: &Node) -> Option<String> {
     build.version.as_ref().map(|version| format!("{}.{}.{}", version.major_number, version.minor_number, version.patch))
 }
 
-fn message(error: Option<rpc::Status>) -> Option<String> {
-    error.map(|status| clip(status.message.trim(), 1000))
+fn message(error: Option<rpc::Status>, mesh: &Mesh) -> Option<String> {
+    error.inspect(|_| mesh.metrics.nack()).map(|status| clip(status.message.trim(), 1000))
 }
 
 /// What differs between the two protocols on the wire.
@@ -174,8 +193,12 @@ trait Dialect: Send + Sync + 'static {
     const NAME: &str;
     fn node(&self) -> Option<&Node>;
     fn holds_nothing(&self) -> bool;
-    fn into_ask(self) -> Ask;
-    fn respond(kind: Kind, update: Update) -> Self::Response;
+    fn into_ask(self, mesh: &Mesh) -> Ask;
+    fn respond(kind: Kind, update: Update, ttl: Option<Duration>) -> Self::Response;
+    /// Starts the listeners' time to live anew, without sending them.
+    fn renew(_listeners: &Versions, _ttl: Duration) -> Option<Self::Response> {
+        None
+    }
 }
 
 impl Dialect for DeltaDiscoveryRequest {
@@ -191,16 +214,34 @@ impl Dialect for DeltaDiscoveryRequest {
         self.initial_resource_versions.is_empty()
     }
 
-    fn into_ask(self) -> Ask {
-        let held = self.initial_resource_versions.into_iter().collect();
-        Ask { type_url: self.type_url, nonce: self.response_nonce, error: message(self.error_detail), held }
+    fn into_ask(self, mesh: &Mesh) -> Ask {
+        // Everything is sent again on a new stream, since a version does not tell whether Envoy holds the
+        // resource with a time to live. That closes nothing: the bytes are the same.
+        let held = self.initial_resource_versions.into_keys().map(|name| (name, String::new())).collect();
+        Ask { type_url: self.type_url, nonce: self.response_nonce, error: message(self.error_detail, mesh), held }
     }
 
-    fn respond(kind: Kind, update: Update) -> Self::Response {
+    fn renew(listeners: &Versions, ttl: Duration) -> Option<Self::Response> {
+        let bare = |(name, version): (&String, &String)| discovery::Resource {
+            name: name.clone(),
+            version: version.clone(),
+            ttl: Some(proto_duration(ttl)),
+            ..Default::default()
+        };
+        Some(DeltaDiscoveryResponse {
+            type_url: Kind::Listener.type_url().into(),
+            nonce: "renewal".into(),
+            resources: listeners.iter().map(bare).collect(),
+            ..Default::default()
+        })
+    }
+
+    fn respond(kind: Kind, update: Update, ttl: Option<Duration>) -> Self::Response {
         let wrap = |resource: &Resource| discovery::Resource {
             name: resource.name(),
             version: resource.version(),
             resource: Some(resource.encode()),
+            ttl: ttl.filter(|_| kind == Kind::Listener).map(proto_duration),
             ..Default::default()
         };
         DeltaDiscoveryResponse {
@@ -226,11 +267,16 @@ impl Dialect for DiscoveryRequest {
         self.version_info.is_empty()
     }
 
-    fn into_ask(self) -> Ask {
-        Ask { type_url: self.type_url, nonce: self.response_nonce, error: message(self.error_detail), ..Ask::default() }
+    fn into_ask(self, mesh: &Mesh) -> Ask {
+        Ask {
+            type_url: self.type_url,
+            nonce: self.response_nonce,
+            error: message(self.error_detail, mesh),
+            ..Ask::default()
+        }
     }
 
-    fn respond(kind: Kind, update: Update) -> Self::Response {
+    fn respond(kind: Kind, update: Update, _: Option<Duration>) -> Self::Response {
         DiscoveryResponse {
             type_url: kind.type_url().into(),
             nonce: update.nonce,

@@ -95,6 +95,8 @@ pub struct Bootstrap {
     pub upstream: HostPort,
     pub heartbeat: Duration,
     pub delta: bool,
+    /// An OTLP gRPC receiver for Envoy's spans.
+    pub otlp: Option<HostPort>,
     pub admin_socket: Option<PathBuf>,
 }
 
@@ -102,6 +104,9 @@ impl Bootstrap {
     /// JSON, which Envoy also accepts in a file named `.yaml`.
     pub fn render(&self) -> String {
         let mut config: Value = serde_saphyr::from_str(TEMPLATE).expect("the template is valid YAML");
+        if let (None, Some(clusters)) = (&self.otlp, config["static_resources"]["clusters"].as_array_mut()) {
+            clusters.retain(|cluster| cluster["name"] != "traces");
+        }
         self.fill(&mut config);
         format!("{config:#}\n")
     }
@@ -135,6 +140,9 @@ impl Bootstrap {
             "$name" => json!(self.name.as_deref().unwrap_or("%HOSTNAME%")),
             "$heartbeat" => json!(format!("{}s", self.heartbeat.as_secs())),
             "$ping" => json!(format!("{}s", ping_interval(self.heartbeat).as_secs())),
+            "$otlp" => json!(self.otlp.as_ref().map(HostPort::socket_address)),
+            "$otlp_type" => json!(self.otlp.as_ref().map(HostPort::cluster_type)),
+            "$tracing" => json!(self.otlp.as_ref().map(|_| tracing())),
             "$api_type" => json!(if self.delta { "DELTA_GRPC" } else { "GRPC" }),
             "$admin" => json!(
                 self.admin_socket.as_ref().map(|path| json!({"address": {"pipe": {"path": path, "mode": 0o600}}}))
@@ -143,6 +151,14 @@ impl Bootstrap {
             other => unreachable!("the template has an unknown placeholder {other}"),
         }
     }
+}
+
+fn tracing() -> Value {
+    json!({"provider": {"name": "envoy.tracers.opentelemetry", "typed_config": {
+        "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",
+        "service_name": "lanekeeper-sidecar",
+        "grpc_service": {"envoy_grpc": {"cluster_name": "traces"}},
+    }}})
 }
 
 fn server_tls(files: &CertificateFiles) -> Value {

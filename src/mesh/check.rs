@@ -15,6 +15,8 @@ use envoy_types::pb::google::rpc;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
+use tracing::field::Empty;
+use tracing::{Instrument, Span};
 
 use super::resources::{BANK_HEADER, LANE_KEY, bank_name};
 use super::{Caller, Mesh};
@@ -27,7 +29,9 @@ use crate::domain::refusal::Refusal;
 use crate::domain::session::Session;
 use crate::domain::tenant::Tenant;
 use crate::domain::time::Time;
+use crate::extract::header_text;
 use crate::store::Topic;
+use crate::telemetry::traces;
 use crate::turns::Turns;
 
 /// How long a Check waits for a spare lane. The bootstrap gives the whole call 10 s.
@@ -53,24 +57,30 @@ impl Authorization for Checker {
         let (this, caller) = (self.clone(), Caller::of(&request)?);
         let tenant = caller.tenant.clone().ok_or_else(|| Status::unavailable("this pod's tenant is not known"))?;
         let (reply, response) = oneshot::channel();
-        tokio::spawn(async move {
+        let span = tracing::info_span!(target: traces::TARGET, "check", otel.kind = "server", sidecar = %caller.id, session = Empty, reason = Empty);
+        let span = traces::continuing(header_text(request.metadata().as_ref(), traces::HEADER), span);
+        let started = Instant::now();
+        let check = async move {
             let (mesh, handshake) = (&this.mesh, handshake(request.into_inner()));
             match this.judge(&handshake, &caller.id, &tenant, || reply.is_closed()).await {
                 Ok((session, for_service)) => {
                     let identity = for_service.then_some(mesh.service_identity.as_str());
                     tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
-                    mesh.metrics.decision("ADMITTED");
+                    Span::current().record("session", session.id.as_str()).record("reason", "ADMITTED");
+                    mesh.metrics.decision("ADMITTED", started.elapsed());
                     if reply.send(admitted(&handshake, &tenant, &session, identity)).is_err() {
                         mesh.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
                     }
                 }
                 Err(denial) => {
                     this.audit(&denial, &handshake, &caller.id, &tenant).await;
-                    mesh.metrics.decision(denial.refusal.code());
+                    Span::current().record("reason", denial.refusal.code());
+                    mesh.metrics.decision(denial.refusal.code(), started.elapsed());
                     let _ = reply.send(refused(denial.refusal));
                 }
             }
-        });
+        };
+        tokio::spawn(check.instrument(span));
         response.await.map(Response::new).map_err(|_| Status::internal("the check failed"))
     }
 }

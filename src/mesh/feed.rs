@@ -130,6 +130,10 @@ impl Feed {
         Kind::ALL.into_iter().zip(subscriptions).filter_map(update).collect()
     }
 
+    pub fn accepted_listeners(&self) -> Option<&Versions> {
+        self.subscriptions[Kind::Listener as usize].as_ref()?.accepted()
+    }
+
     fn confirmed(&self, kind: Kind) -> Option<&Meaning> {
         self.subscriptions[kind as usize].as_ref()?.confirmed()
     }

@@ -43,6 +43,8 @@ pub struct Mesh {
     pub rules: Rules,
     pub open_timeout: Duration,
     pub keepalive: Duration,
+    /// Envoy drops a bank, and so closes its sockets, when it has not been renewed for this long.
+    pub outage_limit: Option<Duration>,
     pub metrics: Arc<Metrics>,
     pub shutdown: CancellationToken,
 }

@@ -37,6 +37,8 @@ pub struct Subscription<T> {
     protocol: Protocol,
     /// An empty version is one that cannot be known.
     held: Versions,
+    /// The versions that Envoy has on record, which a rejected update does not change.
+    accepted: Versions,
     in_flight: Option<InFlight<T>>,
     /// The set that Envoy turned down, and its message.
     rejected: Option<(Versions, String)>,
@@ -47,11 +49,16 @@ pub struct Subscription<T> {
 impl<T> Subscription<T> {
     /// `held` is what Envoy says that it has from an earlier stream.
     pub fn new(protocol: Protocol, held: Versions) -> Self {
-        Self { protocol, held, in_flight: None, rejected: None, confirmed: None }
+        Self { protocol, accepted: held.clone(), held, in_flight: None, rejected: None, confirmed: None }
     }
 
     pub fn confirmed(&self) -> Option<&T> {
         self.confirmed.as_ref()
+    }
+
+    /// `None` while an update is in flight, which may change them.
+    pub fn accepted(&self) -> Option<&Versions> {
+        self.in_flight.is_none().then_some(&self.accepted)
     }
 
     pub fn rejection(&self) -> Option<&str> {
@@ -102,6 +109,7 @@ impl<T> Subscription<T> {
     pub fn answer(&mut self, nonce: &str, error: Option<String>) {
         let Some(InFlight { wanted, meaning, .. }) = self.in_flight.take_if(|sent| sent.nonce == nonce) else { return };
         let Some(message) = error else {
+            self.accepted.clone_from(&wanted);
             (self.held, self.rejected, self.confirmed) = (wanted, None, Some(meaning));
             return;
         };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tracing::Instrument;
+
 use super::{Api, Caller, Result};
 use crate::api_error::Code;
 use crate::domain::audit::{Action, Event};
@@ -12,6 +14,7 @@ use crate::domain::time::{DAY, Time};
 use crate::input;
 use crate::kill::{CutOrder, cut_session};
 use crate::proto::{CutSessionRequest, CutSessionResponse};
+use crate::telemetry::traces;
 
 impl Api {
     pub(super) async fn cut_session(&self, caller: Caller, request: CutSessionRequest) -> Result<CutSessionResponse> {
@@ -20,7 +23,9 @@ impl Api {
         let after = input::duration("after", &request.after, Duration::ZERO, 24 * DAY)?.unwrap_or_default();
         match self.find(&request.id).await {
             Ok(session) => {
+                let span = tracing::info_span!(target: traces::TARGET, "cut", otel.kind = "server", session = %session.id, sidecar = %session.sidecar);
                 cut_session(&self.store, session, CutOrder { actor, reason, after, revoke_login: request.revoke_login })
+                    .instrument(traces::continuing(caller.traceparent.as_deref(), span))
                     .await
             }
             Err(error) => {

@@ -23,7 +23,7 @@ use crate::kill::Killer;
 use crate::listener::Peer;
 use crate::proto::{MintTicketRequest, MintTicketResponse};
 use crate::store::Store;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, traces};
 
 type Result<T> = std::result::Result<T, ApiError>;
 
@@ -44,6 +44,7 @@ pub async fn router(api: Api) -> anyhow::Result<axum::Router> {
 struct Caller {
     operator: Operator,
     address: String,
+    traceparent: Option<String>,
 }
 
 impl Caller {
@@ -65,7 +66,11 @@ impl Api {
     fn authenticate(&self, headers: &HeaderMap, extensions: &http::Extensions) -> Result<Caller> {
         let token = header_text(headers, "authorization").and_then(bearer);
         match token.and_then(|token| self.operators.find(token)) {
-            Some(operator) => Ok(Caller { operator: operator.clone(), address: Peer::address(extensions) }),
+            Some(operator) => Ok(Caller {
+                operator: operator.clone(),
+                address: Peer::address(extensions),
+                traceparent: header_text(headers, traces::HEADER).map(Into::into),
+            }),
             None => {
                 self.metrics.unauthenticated("operator");
                 let problem = if token.is_some() {

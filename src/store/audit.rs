@@ -15,6 +15,11 @@ pub struct AuditFilter {
 }
 
 impl Store {
+    /// `observer` is shown each event that this process commits, and must not block. There is one.
+    pub fn observe(&self, observer: impl Fn(&Event) + Send + Sync + 'static) {
+        let _ = self.writer.observer.set(Box::new(observer));
+    }
+
     pub async fn record(&self, event: Event) -> Result<()> {
         self.writer.write(Priority::Normal, |tx| Box::pin(tx.record(event))).await
     }
@@ -52,9 +57,11 @@ impl Tx {
     pub(super) async fn record(&mut self, event: Event) -> Result<()> {
         let insert = "INSERT INTO audit (at, action, outcome, actor, email, tenant, session, reason, address, detail)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
-        let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail } = event;
+        let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail, .. } = &event;
         let params = params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail];
-        self.execute(insert, params).await.map(drop)
+        self.execute(insert, params).await?;
+        self.recorded.push(event);
+        Ok(())
     }
 }
 
@@ -70,5 +77,6 @@ fn event(row: &Row) -> Result<Event> {
         reason: row.text("reason")?,
         address: row.text("address")?,
         detail: row.text("detail")?,
+        confirms: None,
     })
 }

@@ -29,7 +29,7 @@ impl Store {
                     let lock = tx.lock(&new.user).await?.into_iter().fold(new, Lock::following);
                     tx.save_lock(&lock).await?;
                     tx.record(event.clone()).await?;
-                    let cut = Cut { due_at: event.at, by: lock.by.clone(), reason: lock.reason.clone() };
+                    let cut = Cut { due_at: event.at, by: lock.by.clone(), reason: lock.reason.clone(), trace: None };
                     let sessions = tx
                         .change(live().and("email = ?", &lock.user), |session| session.order_cut(cut.clone(), event.at))
                         .await?;

@@ -142,7 +142,7 @@ impl Tx {
     pub(super) async fn end_logins(&mut self, matching: Conditions, event: &Event) -> Result<Vec<Session>> {
         let now = event.at;
         let matching = matching.always("ended_at IS NULL");
-        let cut = Cut { due_at: now, by: event.actor.clone(), reason: event.reason.clone() };
+        let cut = Cut { due_at: now, by: event.actor.clone(), reason: event.reason.clone(), trace: None };
         let mut sessions = Vec::new();
         for row in self.fetch(&format!("SELECT * FROM logins WHERE {}", matching.sql()), matching.params).await? {
             let login = login(&row)?;

@@ -35,7 +35,7 @@ pub use copy::copy;
 pub use logins::NewLogin;
 pub use page::{Page, PageRequest};
 pub use replicas::{LATE, RENEW_EVERY};
-pub use sessions::SessionFilter;
+pub use sessions::{SessionFilter, Totals};
 pub use sidecars::{Acknowledgement, StreamId};
 pub use transitions::{Entry, Subject};
 pub use watch::{Topic, Watch};

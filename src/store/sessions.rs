@@ -25,7 +25,21 @@ pub struct SessionFilter {
     pub liveness: Liveness,
 }
 
+pub struct Totals {
+    pub sessions: i64,
+    pub pending_cuts: i64,
+    pub sidecars: i64,
+}
+
 impl Store {
+    pub async fn totals(&self) -> Result<Totals> {
+        let query = "SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut') AS pending,
+                         (SELECT COUNT(stream) FROM sidecars) AS connected
+                     FROM sessions WHERE ended_at IS NULL";
+        let row = &self.database.fetch(query, params![]).await?[0];
+        Ok(Totals { sessions: row.int("live")?, pending_cuts: row.int("pending")?, sidecars: row.int("connected")? })
+    }
+
     pub async fn sessions(&self, filter: SessionFilter, page: PageRequest<i64>) -> Result<Page<Session, i64>> {
         let conditions = Conditions::default().and_some("email = ?", filter.user).and_some("tenant = ?", filter.tenant);
         let conditions = match filter.liveness {
@@ -52,7 +66,14 @@ impl Store {
 }
 
 pub(super) fn session(row: &Row) -> Result<Session> {
-    let cut = |due_at| -> Result<_> { Ok(Cut { due_at, by: row.text("cut_by")?, reason: row.text("cut_reason")? }) };
+    let cut = |due_at| -> Result<_> {
+        Ok(Cut {
+            due_at,
+            by: row.text("cut_by")?,
+            reason: row.text("cut_reason")?,
+            trace: row.maybe_text("cut_trace")?,
+        })
+    };
     let withdrawal = |cause| row.int("withdrawal_acked").map(|acked| Withdrawal { cause, acknowledged: acked != 0 });
     let end = |at| row.text("end_cause").map(|cause| End { at, cause });
     Ok(Session {

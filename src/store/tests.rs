@@ -50,7 +50,7 @@ impl Scratch {
     }
 
     pub async fn cut(&self, session: &Session) {
-        let cut = Cut { due_at: NOW, by: "kim".into(), reason: "test".into() };
+        let cut = Cut { due_at: NOW, by: "kim".into(), reason: "test".into(), trace: None };
         self.store.cut(session.id.clone(), cut, false, event(NOW)).await.unwrap().unwrap();
     }
 
@@ -260,7 +260,7 @@ macro_rules! on_both_databases {
 
             #[tokio::test]
             async fn postgres() {
-                super::$behaviour(Scratch::on(Some(server::Postgres::start(None))).await).await;
+                super::$behaviour(Scratch::on(Some(server::Postgres::start(None, None))).await).await;
             }
         }
     )*};

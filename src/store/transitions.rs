@@ -200,7 +200,7 @@ impl Tx {
         let Session { id, sidecar, lane, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
         let update = "UPDATE sessions SET seen_at = $2, opened_at = $3, bytes_in = $4, bytes_out = $5,
             cut_due_at = $6, cut_by = $7, cut_reason = $8, withdrawn_for = $9, withdrawal_acked = $10,
-            ended_at = $11, end_cause = $12 WHERE id = $1";
+            ended_at = $11, end_cause = $12, cut_trace = $13 WHERE id = $1";
         let params = params![
             id,
             seen_at,
@@ -214,6 +214,7 @@ impl Tx {
             withdrawal.is_some_and(|withdrawal| withdrawal.acknowledged),
             end.map(|end| end.at),
             end.as_ref().map(|end| end.cause.as_ref()),
+            cut.as_ref().and_then(|cut| cut.trace.as_ref()),
         ];
         self.execute(update, params).await?;
 

@@ -3,7 +3,7 @@
 //! Writes run one after another in one transaction, so each sees all that came before it, and none
 //! is answered before the commit is durable. If one fails, its whole batch is rolled back and fails.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::sql::{Database, Row, Transaction, Value};
 use super::watch::{Change, Watchers};
 use super::{Result, StoreError};
+use crate::domain::audit::Event;
 use crate::domain::time::Time;
 
 const QUEUE: usize = 4096;
@@ -31,6 +32,7 @@ pub enum Priority {
 pub struct Tx {
     transaction: Box<dyn Transaction>,
     changes: Vec<Change>,
+    pub recorded: Vec<Event>,
     pub replica: Arc<str>,
     /// When a write last failed or stalled.
     pub troubled_at: Time,
@@ -53,6 +55,8 @@ impl Tx {
 
 type Apply = Box<dyn for<'t> FnOnce(&'t mut Tx) -> BoxFuture<'t, Result<()>> + Send>;
 
+type Observer = Arc<OnceLock<Box<dyn Fn(&Event) + Send + Sync>>>;
+
 struct Job {
     apply: Apply,
     queued: Instant,
@@ -64,14 +68,16 @@ struct Job {
 pub struct Writer {
     normal: mpsc::Sender<Job>,
     urgent: mpsc::Sender<Job>,
+    pub observer: Observer,
 }
 
 impl Writer {
     pub fn start(database: Arc<dyn Database>, watchers: Watchers, replica: Arc<str>) -> Self {
         let (normal, normal_jobs) = mpsc::channel(QUEUE);
         let (urgent, urgent_jobs) = mpsc::channel(QUEUE);
-        tokio::spawn(run(database, watchers, replica, urgent_jobs, normal_jobs));
-        Self { normal, urgent }
+        let observer = Observer::default();
+        tokio::spawn(run(database, watchers, observer.clone(), replica, urgent_jobs, normal_jobs));
+        Self { normal, urgent, observer }
     }
 
     /// Once queued, a write is carried out even if the caller stops waiting.
@@ -104,6 +110,7 @@ impl Writer {
 async fn run(
     database: Arc<dyn Database>,
     watchers: Watchers,
+    observer: Observer,
     replica: Arc<str>,
     mut urgent: mpsc::Receiver<Job>,
     mut normal: mpsc::Receiver<Job>,
@@ -126,7 +133,10 @@ async fn run(
         let (writes, callers): (Vec<_>, Vec<_>) = jobs.into_iter().map(|job| (job.apply, job.committed)).unzip();
 
         let started = Instant::now();
-        let outcome = commit(&*database, &replica, writes, troubled_at).await.map(|changes| watchers.publish(changes));
+        let outcome = commit(&*database, &replica, writes, troubled_at).await.map(|(changes, events)| {
+            watchers.publish(changes);
+            observer.get().inspect(|observe| events.iter().for_each(observe));
+        });
         // A commit whose answer was lost may have happened, unannounced.
         if std::mem::replace(&mut failed, outcome.is_err()) && outcome.is_ok() {
             watchers.publish_everything();
@@ -148,12 +158,17 @@ async fn commit(
     replica: &Arc<str>,
     writes: Vec<Apply>,
     troubled_at: Time,
-) -> Result<Vec<Change>> {
-    let mut tx =
-        Tx { transaction: database.begin().await?, changes: Vec::new(), replica: replica.clone(), troubled_at };
+) -> Result<(Vec<Change>, Vec<Event>)> {
+    let mut tx = Tx {
+        transaction: database.begin().await?,
+        changes: Vec::new(),
+        recorded: Vec::new(),
+        replica: replica.clone(),
+        troubled_at,
+    };
     for write in writes {
         write(&mut tx).await?;
     }
     tx.transaction.commit(replica, &tx.changes).await?;
-    Ok(tx.changes)
+    Ok((tx.changes, tx.recorded))
 }

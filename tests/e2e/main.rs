@@ -18,6 +18,7 @@ mod kill;
 mod kubernetes;
 mod lifetime;
 mod logins;
+mod observability;
 mod openclaw;
 mod operator;
 mod outage;

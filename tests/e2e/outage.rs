@@ -206,3 +206,25 @@ async fn a_full_disk_refuses_new_sockets_and_loses_nothing() {
     assert_eq!(spent.verdict().await, "401 TICKET_REPLAYED");
     assert!(refused.open().await.echoes().await && socket.echoes().await);
 }
+
+#[tokio::test]
+async fn under_the_strict_policy_sockets_close_once_the_service_has_been_away_for_long_enough() {
+    let mut system = System::start().await;
+    let sidecar = system.sidecar().await;
+    let mut sockets = system.open_many(&sidecar, 40).await;
+    // Turning it on or off closes nothing, and neither does running under it.
+    for policy in ["strict", "open", "strict"] {
+        system.set("OUTAGE_POLICY", policy);
+        system.set("OUTAGE_AFTER", "8s");
+        system.restart_service().await;
+        system.ready("alice/pod").await;
+        echo_for(10, &mut sockets).await;
+    }
+    system.kill_service().await;
+    echo_for(2, &mut sockets).await;
+    futures_util::future::join_all(sockets.iter_mut().map(Socket::closed)).await;
+
+    system.start_service().await;
+    system.ready("alice/pod").await;
+    assert!(system.open(&sidecar).await.echoes().await);
+}

@@ -198,7 +198,7 @@ async fn a_change_whose_notice_was_missed_is_caught_up_with() {
 async fn a_sqlite_store_moves_to_postgres_under_open_sockets() {
     let (mut system, provider, sidecar) = System::with_fake_provider(&[]).await;
     let (address, mut browser) = (free_port(), browser::Browser::signed_in(&system, ALICE).await);
-    let _postgres = Postgres::start(Some((address.port(), system.folder.path())));
+    let _postgres = Postgres::start(Some(address.port()), Some(system.folder.path()));
     let mut sockets = system.open_many(&sidecar, 300).await;
     let (spent, unspent) = (system.upgrade(&sidecar).await.1, system.upgrade(&sidecar).await.1);
     sockets.push(spent.open().await);

@@ -1,4 +1,4 @@
-//! A real PostgreSQL server for one test. Both the unit and the end-to-end tests include this file.
+//! A real PostgreSQL server for one test. The tests and `loadtest` include this file.
 
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
@@ -14,9 +14,9 @@ pub struct Postgres {
 
 impl Postgres {
     /// Its only role is `postgres`, with no password. It listens on a Unix socket and, given a port,
-    /// on loopback, where it takes only TLS with the certificate in `certificates`.
-    pub fn start(tcp: Option<(u16, &Path)>) -> Self {
-        let server = Self { folder: tempfile::tempdir().unwrap(), port: tcp.map_or(5432, |(port, _)| port) };
+    /// on loopback, where with `certificates` it takes only TLS.
+    pub fn start(tcp: Option<u16>, certificates: Option<&Path>) -> Self {
+        let server = Self { folder: tempfile::tempdir().unwrap(), port: tcp.unwrap_or(5432) };
         let (folder, data) = (server.folder.path(), server.folder.path().join("data"));
         chown(folder, owner(), None).unwrap();
         server.run("initdb", &["--auth=trust", "--username=postgres", "--no-sync", "--encoding=UTF8", "--locale=C"]);
@@ -25,13 +25,14 @@ impl Postgres {
             server.port,
             folder.display()
         );
-        if let Some((_, certificates)) = tcp {
+        settings.extend(tcp.map(|_| "listen_addresses = '127.0.0.1'\n"));
+        if let Some(certificates) = certificates {
             for name in ["server.pem", "server.key"] {
                 std::fs::copy(certificates.join(name), data.join(name)).unwrap();
                 std::fs::set_permissions(data.join(name), PermissionsExt::from_mode(0o600)).unwrap();
                 chown(data.join(name), owner(), None).unwrap();
             }
-            settings += "listen_addresses = '127.0.0.1'\nssl = on\nssl_cert_file = 'server.pem'\n";
+            settings += "ssl = on\nssl_cert_file = 'server.pem'\n";
             std::fs::write(data.join("pg_hba.conf"), "local all all trust\nhostssl all all 127.0.0.1/32 trust\n")
                 .unwrap();
         }
@@ -40,6 +41,7 @@ impl Postgres {
         server
     }
 
+    #[allow(dead_code, reason = "only the tests ask")]
     pub fn socket_url(&self) -> String {
         format!("postgres://postgres@localhost:{}/postgres?host={}", self.port, self.folder.path().display())
     }

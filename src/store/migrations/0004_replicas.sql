@@ -15,3 +15,6 @@ CREATE TABLE claims (
     replica TEXT NOT NULL,
     until   INTEGER NOT NULL
 ) STRICT;
+
+-- The traceparent of the call that ordered the cut, for the replica that sees it confirmed.
+ALTER TABLE sessions ADD COLUMN cut_trace TEXT;

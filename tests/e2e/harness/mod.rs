@@ -13,6 +13,7 @@ pub mod openclaw;
 #[path = "../../tools/postgres.rs"]
 pub mod postgres;
 pub mod process;
+#[path = "../../tools/relay.rs"]
 pub mod relay;
 pub mod replicas;
 pub mod sidecar;

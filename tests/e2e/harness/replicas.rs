@@ -3,10 +3,9 @@
 use std::net::SocketAddr;
 
 use futures_util::future::join_all;
-use tokio::net::{TcpListener, TcpStream};
 
 use super::postgres::Postgres;
-use super::relay::Relay;
+use super::relay::{Relay, balance};
 use super::{System, free_port, listening};
 
 pub struct Fleet {
@@ -14,7 +13,6 @@ pub struct Fleet {
     pub replicas: Vec<System>,
     /// Each replica's own link to PostgreSQL.
     pub links: Vec<Relay>,
-    /// Leads to the first replica that is ready, as a Kubernetes Service leads to a ready one.
     pub balancer: SocketAddr,
     pub postgres: Postgres,
 }
@@ -32,7 +30,7 @@ impl Fleet {
     pub async fn start(variables: &[(&'static str, &str)]) -> Self {
         let mut replicas = join_all((0..3).map(|_| System::prepare(variables, ""))).await;
         let (address, certificates) = (free_port(), replicas[0].folder.path().to_owned());
-        let postgres = Postgres::start(Some((address.port(), &certificates)));
+        let postgres = Postgres::start(Some(address.port()), Some(&certificates));
         let links = join_all((0..3).map(|_| Relay::to(address))).await;
         for (replica, link) in replicas.iter_mut().zip(&links) {
             replica.set("STORE_URL", url(link.address, &certificates));
@@ -43,28 +41,4 @@ impl Fleet {
             balance(replicas.iter().map(|replica| (replica.ports.health, replica.ports.sidecars)).collect()).await;
         Self { replicas, links, balancer, postgres }
     }
-}
-
-async fn balance(targets: Vec<(SocketAddr, SocketAddr)>) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    tokio::spawn(async move {
-        while let Ok((mut near, _)) = listener.accept().await {
-            let targets = targets.clone();
-            tokio::spawn(async move {
-                for (health, target) in targets {
-                    let ready = super::system::http()
-                        .get(format!("http://{health}/readyz"))
-                        .send()
-                        .await
-                        .is_ok_and(|reply| reply.status() == 200);
-                    if let (true, Ok(mut far)) = (ready, TcpStream::connect(target).await) {
-                        let _ = (near.set_nodelay(true), far.set_nodelay(true));
-                        return drop(tokio::io::copy_bidirectional(&mut near, &mut far).await);
-                    }
-                }
-            });
-        }
-    });
-    address
 }

@@ -1,0 +1,172 @@
+//! Clients that connect, replay, get cut and get killed, and count what should not have happened.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::{SinkExt, StreamExt};
+use serde_json::json;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::{ClientRequestBuilder, Message};
+
+use crate::application::small_buffers;
+use crate::system::{REPLICAS, System, TENANTS, email};
+
+/// A cut that has not landed after this long is lost. No fault lasts a fifth as long.
+const CUT_DEADLINE: Duration = Duration::from_secs(120);
+const PAUSE: Duration = Duration::from_millis(100);
+
+struct Ticket {
+    tenant: usize,
+    id: String,
+    token: String,
+}
+
+struct Socket {
+    tenant: usize,
+    stream: WebSocketStream<TcpStream>,
+    /// The tenant's phases before it opened. If they have moved on, a close is excused.
+    excuses: [u64; 2],
+    /// The kill phase once it was open.
+    kill_when_open: u64,
+}
+
+fn excuses(system: &System, tenant: usize) -> [u64; 2] {
+    let phases = &system.tally.tenants[tenant];
+    [phases.envoy_restart.get(), phases.kill.get()]
+}
+
+async fn mint(system: &System, tenant: usize, random: &mut Rng) -> Option<Ticket> {
+    let minted = system.call(random.usize(..REPLICAS), "tickets", Some(json!({"email": email(tenant)}))).await?;
+    Some(Ticket { tenant, id: minted["sessionId"].as_str()?.into(), token: minted["bootstrapToken"].as_str()?.into() })
+}
+
+async fn open(system: &System, ticket: &Ticket) -> Option<Socket> {
+    let (tenant, address) = (ticket.tenant, system.sidecars[ticket.tenant].address);
+    let (phases, excuses) = (&system.tally.tenants[tenant], excuses(system, tenant));
+    let locked = phases.locked.get();
+    let request = ClientRequestBuilder::new(format!("ws://{address}/{}", ticket.id).parse().ok()?);
+    let request = request.with_header("authorization", format!("Bearer {}", ticket.token));
+    let opened =
+        tokio_tungstenite::client_async_with_config(request, TcpStream::connect(address).await.ok()?, small_buffers())
+            .await;
+    if locked % 2 == 1 && phases.locked.get() == locked {
+        system.tally.upgrades_while_locked.add();
+        if opened.is_ok() {
+            system.tally.admitted_while_locked.add();
+        }
+    }
+    let socket = Socket { tenant, stream: opened.ok()?.0, excuses, kill_when_open: phases.kill.get() };
+    system.tally.sessions.add();
+    Some(socket)
+}
+
+impl Socket {
+    /// Counts a closed bystander if it does not.
+    async fn echoes(&mut self, system: &System) -> bool {
+        let echoed = self.stream.send(Message::text("hello")).await.is_ok()
+            && matches!(self.stream.next().await, Some(Ok(Message::Text(_))));
+        let excused = self.excuses != excuses(system, self.tenant) || self.excuses.iter().any(|phase| phase % 2 == 1);
+        if !echoed && !excused {
+            system.tally.bystanders_closed.add();
+        }
+        echoed
+    }
+
+    /// Counts a lost cut if it does not.
+    async fn must_close(mut self, system: &System) {
+        if timeout(CUT_DEADLINE, async { while let Some(Ok(_)) = self.stream.next().await {} }).await.is_err() {
+            system.tally.cuts_lost.add();
+        }
+    }
+}
+
+pub async fn busy(system: Arc<System>, mut random: Rng) {
+    let (mut earlier, mut cut) = (None::<Ticket>, tokio::task::JoinSet::new());
+    while !system.tally.is_finished() {
+        let Some(ticket) = mint(&system, random.usize(..TENANTS), &mut random).await else {
+            sleep(PAUSE).await;
+            continue;
+        };
+        // Races its own ticket, or brings back one from before the latest faults.
+        let replay = match random.u8(..20) {
+            0 => Some(&ticket),
+            1 => earlier.as_ref(),
+            _ => None,
+        };
+        let replaying = async { open(&system, replay.inspect(|_| system.tally.replays.add())?).await };
+        let (first, second) = tokio::join!(open(&system, &ticket), replaying);
+        drop(second);
+        let Some(mut socket) = first else {
+            sleep(PAUSE).await;
+            continue;
+        };
+        if socket.echoes(&system).await && random.u8(..20) == 0 {
+            let (system, replica, path) =
+                (system.clone(), random.usize(..REPLICAS), format!("sessions/{}/cut", ticket.id));
+            cut.spawn(async move {
+                if system.call(replica, &path, Some(json!({"reason": "fault run"}))).await.is_some() {
+                    system.tally.cuts.add();
+                    socket.must_close(&system).await;
+                }
+            });
+        }
+        if random.u8(..10) == 0 {
+            earlier = Some(ticket);
+        }
+        while cut.try_join_next().is_some() {}
+    }
+    cut.join_all().await;
+}
+
+/// Keeps one socket open for as long as it can.
+pub async fn bystander(system: Arc<System>, tenant: usize, mut random: Rng) {
+    let phases = &system.tally.tenants[tenant];
+    while !system.tally.is_finished() {
+        sleep(5 * PAUSE).await;
+        let Some(ticket) = mint(&system, tenant, &mut random).await else { continue };
+        let Some(mut socket) = open(&system, &ticket).await else { continue };
+        while socket.echoes(&system).await && !system.tally.is_finished() {
+            // A kill that was sent after this opened has been accepted, and with it this socket's cut.
+            if phases.locked.get() > socket.kill_when_open.next_multiple_of(2) {
+                socket.must_close(&system).await;
+                break;
+            }
+            sleep(5 * PAUSE).await;
+        }
+    }
+}
+
+/// Now and then kills its user, tries tickets from before the kill, and unlocks.
+pub async fn killer(system: Arc<System>, tenant: usize, mut random: Rng) {
+    let phases = &system.tally.tenants[tenant];
+    let insist = async |verb: &str, random: &mut Rng| {
+        let (path, body) = (format!("users/t{tenant}/{verb}"), json!({"reason": "fault run"}));
+        while system.call(random.usize(..REPLICAS), &path, Some(body.clone())).await.is_none() {
+            sleep(PAUSE).await;
+        }
+    };
+    loop {
+        for _ in 0..random.u32(30..300) {
+            sleep(PAUSE).await;
+            if system.tally.is_finished() {
+                return;
+            }
+        }
+        let mut tickets = Vec::new();
+        for _ in 0..3 {
+            tickets.extend(mint(&system, tenant, &mut random).await);
+        }
+        phases.kill.add();
+        insist("kill", &mut random).await;
+        system.tally.kills.add();
+        phases.locked.add();
+        futures_util::future::join_all(tickets.iter().map(|ticket| open(&system, ticket))).await;
+        phases.locked.add();
+        insist("unlock", &mut random).await;
+        // A sidecar that was away closes the killed sockets later, but those were opened before now.
+        phases.kill.add();
+    }
+}
