@@ -140,6 +140,23 @@ fn location(url: &str, encrypted_elsewhere: bool) -> Parsed<Location> {
     {
         return Ok(Location::Sqlite(path.into()));
     }
+    // The driver would log a parameter that it does not know, with its value.
+    let known = [
+        "host",
+        "hostaddr",
+        "port",
+        "dbname",
+        "user",
+        "password",
+        "options",
+        "sslmode",
+        "sslrootcert",
+        "sslcert",
+        "sslkey",
+    ];
+    if url::Url::parse(url).is_ok_and(|url| url.query_pairs().any(|(name, _)| !known.contains(&&*name))) {
+        return Err(format!("it has a parameter other than {}", known.join(", ")));
+    }
     let options =
         Some(url).filter(|url| url.starts_with("postgres")).and_then(|url| url.parse::<PgConnectOptions>().ok());
     let options = options.ok_or(

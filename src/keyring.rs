@@ -16,7 +16,7 @@ pub struct Keyring {
     store: Store,
     /// Never empty. The first one signs.
     keys: RwLock<Arc<[SigningKey]>>,
-    /// When the last reading began. Held during one, so that an older one cannot replace a newer one.
+    /// When the last good reading began. Held during one, so that an older one cannot replace a newer one.
     read_at: tokio::sync::Mutex<Instant>,
 }
 
@@ -48,9 +48,10 @@ impl Keyring {
         let asked_at = Instant::now();
         let mut read_at = self.read_at.lock().await;
         if *read_at <= asked_at {
-            *read_at = Instant::now();
+            let began = Instant::now();
             let keys = read(&self.store).await?;
             *self.keys.write().unwrap_or_else(PoisonError::into_inner) = keys;
+            *read_at = began;
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::{ClientRequestBuilder, Message};
 
 use crate::application::small_buffers;
-use crate::system::{REPLICAS, System, TENANTS, email};
+use crate::system::{REPLICAS, System, email};
 
 /// A cut that has not landed after this long is lost. No fault lasts a fifth as long.
 const CUT_DEADLINE: Duration = Duration::from_secs(120);
@@ -83,10 +83,11 @@ impl Socket {
     }
 }
 
-pub async fn busy(system: Arc<System>, mut random: Rng) {
+/// Keeps to one tenant, so that a stalled one does not hold up the load on the rest.
+pub async fn busy(system: Arc<System>, tenant: usize, mut random: Rng) {
     let (mut earlier, mut cut) = (None::<Ticket>, tokio::task::JoinSet::new());
     while !system.tally.is_finished() {
-        let Some(ticket) = mint(&system, random.usize(..TENANTS), &mut random).await else {
+        let Some(ticket) = mint(&system, tenant, &mut random).await else {
             sleep(PAUSE).await;
             continue;
         };

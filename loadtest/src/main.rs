@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::system::{System, TENANTS};
 
-const BUSY_CLIENTS: usize = 64;
+const BUSY_CLIENTS: usize = 128;
 const BYSTANDERS_PER_TENANT: usize = 25;
 /// For everything to settle once the faults are over.
 const SETTLE: Duration = Duration::from_secs(150);
@@ -73,8 +73,8 @@ async fn main() -> anyhow::Result<ExitCode> {
 /// Returns the number of phantom sessions.
 async fn run(system: &Arc<System>, args: &Args) -> anyhow::Result<u64> {
     let (mut random, mut clients) = (fastrand::Rng::with_seed(args.seed), JoinSet::new());
-    for _ in 0..BUSY_CLIENTS {
-        clients.spawn(clients::busy(system.clone(), random.fork()));
+    for tenant in (0..TENANTS).cycle().take(BUSY_CLIENTS) {
+        clients.spawn(clients::busy(system.clone(), tenant, random.fork()));
     }
     for tenant in (0..TENANTS).cycle().take(TENANTS * BYSTANDERS_PER_TENANT) {
         clients.spawn(clients::bystander(system.clone(), tenant, random.fork()));

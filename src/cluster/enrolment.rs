@@ -25,7 +25,7 @@ use crate::domain::names::SidecarId;
 use crate::domain::secret::{Secret, sha256_hex};
 use crate::domain::sidecar::Enrolment;
 use crate::domain::time::Time;
-use crate::store::{Store, StoreError};
+use crate::store::{Store, StoreError, Topic};
 
 pub struct Enrolments {
     cluster: Cluster,
@@ -166,7 +166,23 @@ impl Enrolments {
 
     /// Runs until it is dropped.
     pub async fn watch_pods(&self) {
-        join_all(self.cluster.scopes().into_iter().map(|scope| self.watch(scope))).await;
+        tokio::join!(
+            join_all(self.cluster.scopes().into_iter().map(|scope| self.watch(scope))),
+            self.follow_replicas()
+        );
+    }
+
+    /// Drops a credential that another replica has replaced.
+    async fn follow_replicas(&self) {
+        let replaced = self.store.watch(Topic::Enrolments);
+        loop {
+            replaced.changed().await;
+            let _changing = self.changing.lock().await;
+            let stored = self.store.enrolments().await.unwrap_or_default().into_iter();
+            stored
+                .filter(|stored| !self.by_fingerprint.contains_key(&stored.fingerprint))
+                .for_each(|new| self.remember(new));
+        }
     }
 
     async fn watch(&self, scope: Option<&str>) {

@@ -15,6 +15,7 @@ use crate::domain::names::Email;
 use crate::domain::tenant::Unresolved;
 use crate::domain::text::clip;
 use crate::domain::time::{Time, millis};
+use crate::store::StoreError;
 
 const TICK: Duration = Duration::from_secs(2);
 /// Events are a courtesy, and must not hold up a kill.
@@ -39,7 +40,10 @@ impl Killer {
             sleep(TICK / 8).await;
         }
         let settled = self.settle_claimed(user).await;
-        let _ = self.store.release(&claim).await;
+        // Other replicas would wait for it until it lapses.
+        while let Err(StoreError::Database(_) | StoreError::Overloaded) = self.store.release(&claim).await {
+            sleep(TICK / 4).await;
+        }
         settled
     }
 

@@ -3,7 +3,7 @@
 use super::sql::{Conditions, Row, params};
 use super::transitions::live;
 use super::writer::Priority;
-use super::{Result, Store};
+use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
 use crate::domain::session::Cause;
 use crate::domain::sidecar::Enrolment;
@@ -47,6 +47,9 @@ impl Store {
             .write(Priority::Normal, move |tx| {
                 Box::pin(async move {
                     let Enrolment { pod_uid, fingerprint, namespace, pod, tenant, sidecar } = enrolment;
+                    if !tx.fetch("SELECT 1 FROM enrolments WHERE pod_uid = $1", params![pod_uid]).await?.is_empty() {
+                        tx.announce(Topic::Enrolments);
+                    }
                     let upsert = "INSERT INTO enrolments (pod_uid, fingerprint, namespace, pod, tenant, sidecar)
                                   VALUES ($1, $2, $3, $4, $5, $6)
                                   ON CONFLICT (pod_uid) DO UPDATE SET fingerprint = $2, tenant = $5, sidecar = $6";

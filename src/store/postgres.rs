@@ -86,6 +86,11 @@ impl Postgres {
                             watchers.publish(lines.filter_map(Change::decode).collect());
                         }
                     }
+                } else {
+                    // Pooled connections may still work, so look for changes until notices are back.
+                    tracing::warn!("cannot listen for other replicas' changes");
+                    watchers.publish_everything();
+                    sleep(RENEW_EVERY / 2).await;
                 }
                 sleep(Duration::from_millis(250)).await;
             }

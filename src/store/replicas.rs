@@ -56,6 +56,9 @@ impl Store {
         self.writer
             .write(Priority::Normal, move |tx| {
                 Box::pin(async move {
+                    // The others must go on allowing for whatever this one failed to record.
+                    let since = tx.all_hearing_since(now).await?;
+                    tx.execute("UPDATE replicas SET troubled_at = $1 WHERE troubled_at < $1", params![since]).await?;
                     tx.execute("DELETE FROM replicas WHERE id = $1", params![*tx.replica]).await?;
                     tx.release_orphans(now).await
                 })
@@ -94,7 +97,7 @@ impl Tx {
 
     async fn release_orphans(&mut self, now: Time) -> Result<()> {
         let update = format!(
-            "{} WHERE stream IS NOT NULL AND replica NOT IN (SELECT id FROM replicas) RETURNING id",
+            "{} WHERE stream IS NOT NULL AND COALESCE(replica, '') NOT IN (SELECT id FROM replicas) RETURNING id",
             super::sidecars::DETACH
         );
         for row in self.fetch(&update, params![now]).await? {

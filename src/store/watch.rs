@@ -24,6 +24,8 @@ pub enum Topic {
     Schedule,
     /// The signing keys changed.
     Keys,
+    /// A pod's credential was replaced.
+    Enrolments,
     /// A replica is alive, and so is the link that carried this.
     Lease,
 }
@@ -41,6 +43,7 @@ impl Change {
             Topic::Session(session) => format!("session {session}"),
             Topic::Schedule => "schedule".into(),
             Topic::Keys => "keys".into(),
+            Topic::Enrolments => "enrolments".into(),
             Topic::Lease => "lease".into(),
         }
     }
@@ -55,6 +58,7 @@ impl Change {
             "session" => Topic::Session(words.next()?.parse().ok()?),
             "schedule" => Topic::Schedule,
             "keys" => Topic::Keys,
+            "enrolments" => Topic::Enrolments,
             _ => return None,
         };
         Some(Self(topic, words.next().and_then(|bank| bank.parse().ok()).map(Bank)))
