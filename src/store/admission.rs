@@ -15,8 +15,10 @@ use crate::domain::time::Time;
 impl Store {
     /// A refusal changes nothing, and leaves the ticket unspent.
     pub async fn admit(&self, permit: Permit, sidecar: SidecarId, now: Time) -> Result<Result<Session, Refusal>> {
+        // The service's own connection is part of a kill, which must get through an overload.
+        let priority = if permit.claims().for_service { Priority::Urgent } else { Priority::Normal };
         self.writer
-            .write(Priority::Normal, move |tx| {
+            .write(priority, move |tx| {
                 Box::pin(async move {
                     let verdict = permit.admit(&sidecar, standing(tx, &permit, &sidecar, now).await?, now);
                     if let Ok(session) = &verdict {

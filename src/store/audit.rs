@@ -3,7 +3,7 @@
 use super::sql::{Conditions, Row, params};
 use super::writer::{Priority, Tx};
 use super::{Page, PageRequest, Result, Store};
-use crate::domain::audit::{Action, Event, MAX_REFUSALS_PER_TICKET};
+use crate::domain::audit::{Action, Event, MAX_REFUSALS_PER_TICKET, SERVICE};
 use crate::domain::names::{Email, SessionPrefix, TenantName};
 
 #[derive(Debug, Default)]
@@ -21,7 +21,9 @@ impl Store {
     }
 
     pub async fn record(&self, event: Event) -> Result<()> {
-        self.writer.write(Priority::Normal, |tx| Box::pin(tx.record(event))).await
+        // The service acts by itself only to end things, which must get through an overload.
+        let priority = if event.actor == SERVICE { Priority::Urgent } else { Priority::Normal };
+        self.writer.write(priority, |tx| Box::pin(tx.record(event))).await
     }
 
     /// Like [`Self::record`], until the ticket has [`MAX_REFUSALS_PER_TICKET`].

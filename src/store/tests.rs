@@ -6,6 +6,7 @@ mod server;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
@@ -212,6 +213,17 @@ async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent(scra
     assert_eq!(scratch.events().await, 1);
 }
 
+async fn an_overload_is_shed_while_cuts_and_kills_get_through(scratch: Scratch) {
+    scratch.ready().await;
+    let session = scratch.admit(fresh_permit()).await.unwrap();
+    // On this one thread the writer cannot run while the queue is being filled.
+    let mint = || tokio::task::unconstrained(scratch.store.record(event(NOW))).now_or_never();
+    assert!(matches!((0..5000).find_map(|_| mint()), Some(Err(StoreError::Overloaded))));
+    let (admitted, (), killed) = tokio::join!(biased; scratch.store.admit(fresh_permit(), session.sidecar.clone(), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)));
+    assert!(matches!(admitted, Err(StoreError::Overloaded)));
+    assert_eq!(killed.unwrap().1, 1);
+}
+
 async fn one_ticket_cannot_fill_the_audit_log(scratch: Scratch) {
     let refusal = Event::refusal(NOW, Refusal::TicketReplayed, fresh_permit().claims(), &Default::default());
     join_all((0..300).map(|_| scratch.store.record_refusal(refusal.clone()))).await;
@@ -276,6 +288,7 @@ on_both_databases! {
     silence_counts_only_while_the_session_could_have_been_heard,
     a_session_on_a_sidecar_that_never_returns_ends_at_its_maximum_age,
     retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent,
+    an_overload_is_shed_while_cuts_and_kills_get_through,
     one_ticket_cannot_fill_the_audit_log,
     a_failed_write_leaves_nothing_of_its_batch,
     a_store_from_a_newer_release_is_refused,
