@@ -67,27 +67,29 @@ impl Provider {
             .filter(|token| token.len() <= MAX_TOKEN_BYTES)
             .and_then(|token| jsonwebtoken::decode_header(token).ok());
         let header = header.ok_or_else(|| invalid("is not a signed JWT of at most 64 KiB"))?;
-        let fresh = self.keys.current().filter(|known| known.fetched_at.elapsed() < STALE_AFTER);
+        let known = self.keys.current();
+        let seen = known.as_ref().map(|known| known.fetched_at);
+        let fresh = known.filter(|known| known.fetched_at.elapsed() < STALE_AFTER);
         if let Some(verdict) = fresh.and_then(|known| known.verify(token, &header)) {
             return verdict;
         }
         // A task, so that a caller who hangs up does not cancel the fetch for those who wait.
-        let _ = tokio::spawn(self.clone().refresh_keys()).await;
+        let _ = tokio::spawn(self.clone().refresh_keys(seen)).await;
         let keys = self.keys.current().ok_or_else(|| unavailable("has not given us its keys"))?;
         keys.verify(token, &header)
             .unwrap_or_else(|| Err(invalid("is signed by a key that the provider does not publish")))
     }
 
-    async fn refresh_keys(self: Arc<Self>) {
-        let (asked_at, first) = (Instant::now(), self.keys.current().is_none());
+    /// `seen` is when the keys that would not do were fetched.
+    async fn refresh_keys(self: Arc<Self>, seen: Option<Instant>) {
         let mut last_fetch = self.keys.last_fetch.lock().await;
-        let fetched_meanwhile = self.keys.current().is_some_and(|keys| keys.fetched_at >= asked_at);
+        let fetched_meanwhile = self.keys.current().map(|keys| keys.fetched_at) != seen;
         if fetched_meanwhile || last_fetch.is_some_and(|at| at.elapsed() < self.config.key_cooldown) {
             return;
         }
         let outcome = self.fetch_keys().await;
         // The first load starts no cool-down, so that a rotation right after it is followed at once.
-        *last_fetch = (outcome.is_err() || !first).then(Instant::now);
+        *last_fetch = (outcome.is_err() || seen.is_some()).then(Instant::now);
         match outcome {
             Ok(keys) => *self.keys.current.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(keys)),
             Err(error) => {
