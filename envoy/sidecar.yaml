@@ -139,6 +139,21 @@ static_resources:
               encode_raw_headers: true
               # Check names the bank's cluster in a header.
               clear_route_cache: true
+          # Passes frames through the service. The routes turn it on, for a tenant that asks for that.
+          - name: envoy.filters.http.ext_proc
+            disabled: true
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+              grpc_service: {envoy_grpc: {cluster_name: lanekeeper}}
+              failure_mode_allow: false
+              status_on_error: {code: ServiceUnavailable}
+              message_timeout: 10s
+              processing_mode: {request_trailer_mode: SEND, response_trailer_mode: SEND}
+              allow_mode_override: true
+              mutation_rules: {allow_envoy: true}
+              route_cache_action: RETAIN
+              forward_rules:
+                allowed_headers: {patterns: [{exact: x-lanekeeper-tether}, {exact: ":status"}]}
           - name: pick_lane
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.set_filter_state.v3.Config

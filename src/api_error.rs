@@ -26,6 +26,7 @@ pub enum Code {
     AmbiguousTenant,
     AmbiguousSession,
     PodNotReady,
+    NotCuttable,
     TooLarge,
     RateLimited,
     ProviderUnavailable,
@@ -44,7 +45,7 @@ impl Code {
             Self::Forbidden | Self::Locked | Self::NoTenant => (StatusCode::FORBIDDEN, Grpc::PermissionDenied),
             Self::NotFound => (StatusCode::NOT_FOUND, Grpc::NotFound),
             Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, Grpc::Unimplemented),
-            Self::AmbiguousTenant | Self::AmbiguousSession | Self::PodNotReady => {
+            Self::AmbiguousTenant | Self::AmbiguousSession | Self::PodNotReady | Self::NotCuttable => {
                 (StatusCode::CONFLICT, Grpc::FailedPrecondition)
             }
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, Grpc::OutOfRange),

@@ -16,7 +16,7 @@ use crate::domain::time::Time;
 use crate::keyring::Keyring;
 use crate::kill::{Killer, openclaw};
 use crate::listener::Site;
-use crate::mesh::{self, Mesh};
+use crate::mesh::{self, Mesh, Tethers};
 use crate::operator::{self, Api};
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -83,7 +83,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     let signs_in = config.broker.url.is_some();
     let redirect = config.listen.redirect.clone().zip(config.broker.url.clone().map(broker::redirect_router));
     let broker = Broker::new(config.broker, &config.listen, &config.rules.allowed_origins, minter, metrics.clone())?;
-    let mesh = Mesh {
+    let mesh = Arc::new(Mesh {
         store: store.clone(),
         keyring,
         credentials: config.sidecar_credentials,
@@ -95,39 +95,47 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         keepalive: config.keepalive,
         outage_limit: config.outage_limit,
         metrics: metrics.clone(),
+        tethers: Tethers::new(config.tether_drain),
         shutdown: shutdown.clone(),
-    };
+    });
 
-    let mut tasks = JoinSet::new();
+    // Proxies are sent elsewhere at once. Operators are served until the last tether has closed, so
+    // that every socket can be cut for as long as it lives.
+    let stopped = CancellationToken::new();
+    let for_people = |router| Site::new(router, stopped.clone());
+    let for_proxies = |router| Site {
+        max_streams: 4096,
+        turn_away: cut_off.clone(),
+        drain: mesh.tethers.patience(),
+        ..Site::new(router, shutdown.clone())
+    };
+    let health = health::router(metrics, store.clone(), directory, cut_off.clone(), shutdown.clone());
+    let listen = config.listen;
     let sites = [
-        (config.listen.broker, broker.router()),
-        (config.listen.operator, operator::router(api).await?),
-        (config.listen.sidecars, mesh::router(mesh)),
+        Some((listen.broker, Site { redirects_plaintext: signs_in, ..for_people(broker.router()) })),
+        Some((listen.operator, for_people(operator::router(api).await?))),
+        Some((listen.sidecars, for_proxies(mesh::sidecars_router(mesh.clone())))),
+        listen.istio.map(|port| (port, for_proxies(mesh::istio_router(&mesh)))),
+        redirect.map(|(port, router)| (port, for_people(router))),
+        Some((listen.health, for_people(health))),
     ];
-    for (Port { name, address, tls }, router) in sites
-        .into_iter()
-        .chain(redirect)
-        .chain([(config.listen.health, health::router(metrics, store.clone(), directory, cut_off.clone()))])
-    {
-        let site = Site {
-            router,
-            tls: tls.map(tls::acceptor).transpose()?,
-            redirects_plaintext: name == "broker" && signs_in,
-            max_streams: if name == "sidecars" { 4096 } else { 128 },
-            turn_away: if name == "sidecars" { cut_off.clone() } else { watch::channel(false).1 },
-        };
+    let mut tasks = JoinSet::new();
+    for (Port { name, address, tls }, site) in sites.into_iter().flatten() {
+        let site = Site { tls: tls.map(tls::acceptor).transpose()?, ..site };
         let socket = listener::bind(address)
             .with_context(|| format!("cannot listen on {address}; stop what is using it, or change listen.{name}"))?;
         tracing::info!(listener = name, address = %socket.local_addr()?, "listening");
-        tasks.spawn(listener::serve(socket, site, config.keepalive, shutdown.clone()));
+        tasks.spawn(listener::serve(socket, site, config.keepalive));
     }
 
-    shutdown
-        .run_until_cancelled(async { tokio::join!(upkeep::run(store.clone(), config.retention), killer.run()) })
-        .await;
+    tokio::select! {
+        _ = async { tokio::join!(upkeep::run(store.clone(), config.retention, config.open_timeout), killer.run()) } => {}
+        () = async { shutdown.cancelled().await; mesh.tethers.released().await } => {}
+    }
+    stopped.cancel();
     drop(watches);
-    tasks.join_all().await;
+    let _ = tokio::time::timeout(listener::DRAIN, tasks.join_all()).await;
     store.close().await;
-    tracing::info!("stopped; open sockets live on in their sidecars");
+    tracing::info!("stopped; sockets with no tether live on");
     Ok(())
 }

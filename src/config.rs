@@ -1,6 +1,7 @@
 //! The service's settings: one TOML file, with `LANEKEEPER_<SECTION>_<KEY>` variables over it.
 
 mod broker;
+mod frames;
 mod kill;
 mod listen;
 mod operators;
@@ -53,6 +54,8 @@ pub struct Config {
     pub open_timeout: Duration,
     /// How often sidecars are pinged, and how long they have to answer.
     pub keepalive: Duration,
+    /// The longest time over which a shutdown closes tethered sockets.
+    pub tether_drain: Duration,
     pub telemetry: TelemetryConfig,
     /// With the strict outage policy, how long sockets outlive the last word from the service.
     pub outage_limit: Option<Duration>,
@@ -65,6 +68,8 @@ pub struct Config {
 pub struct Retention {
     pub sessions: Duration,
     pub audit: Duration,
+    /// A number of records.
+    pub frames: i64,
 }
 
 impl Config {
@@ -96,6 +101,8 @@ impl Config {
         })?;
         let keepalive =
             root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
+        let tether_drain =
+            root.section("tethers", |tethers| tethers.duration("drain", 20 * SECOND, Duration::ZERO..=3600 * SECOND))?;
         let telemetry = telemetry(&mut root)?;
         let outage_limit = root.section("outage", |outage| {
             let strict = outage.optional("policy", |text| either(text, "open", "strict"))?.unwrap_or(false);
@@ -103,6 +110,7 @@ impl Config {
         })?;
         let defaults = tenants::TenantDefaults {
             trusted_hops,
+            istio_listens: listen.istio.is_some(),
             development: broker.development.plaintext,
             encrypted_elsewhere: listen.encrypted_elsewhere,
         };
@@ -122,6 +130,7 @@ impl Config {
             rules,
             open_timeout,
             keepalive,
+            tether_drain,
             telemetry,
             outage_limit,
             tenants,
@@ -186,6 +195,7 @@ fn store(section: &mut Section, encrypted_elsewhere: bool) -> Result<(Location, 
     let retention = Retention {
         sessions: section.duration("keep_sessions", 7 * DAY, range.clone())?,
         audit: section.duration("keep_audit", 90 * DAY, range)?,
+        frames: section.integer("keep_frames", 1_000_000, 100..=100_000_000)?,
     };
     Ok((location, retention))
 }

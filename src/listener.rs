@@ -23,7 +23,7 @@ const MAX_CONNECTIONS: usize = 250_000;
 const MAX_HEADER_BYTES: u32 = 128 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long calls under way may take to finish at shutdown.
-const DRAIN: Duration = Duration::from_secs(5);
+pub const DRAIN: Duration = Duration::from_secs(5);
 
 /// The other end of the connection, in every request's extensions.
 #[derive(Clone, Copy, Debug)]
@@ -56,11 +56,20 @@ pub struct Site {
     pub max_streams: u32,
     /// While true, connections are dropped, so that peers try another replica.
     pub turn_away: watch::Receiver<bool>,
+    pub shutdown: CancellationToken,
+    pub drain: Duration,
 }
 
-/// Serves until `shutdown`. An HTTP/2 peer is pinged every `keepalive`, and dropped if it takes as
+impl Site {
+    pub fn new(router: Router, shutdown: CancellationToken) -> Self {
+        let turn_away = watch::channel(false).1;
+        Self { router, tls: None, redirects_plaintext: false, max_streams: 128, turn_away, shutdown, drain: DRAIN }
+    }
+}
+
+/// Serves until the site's shutdown. An HTTP/2 peer is pinged every `keepalive`, and dropped if it takes as
 /// long again to answer.
-pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutdown: CancellationToken) {
+pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration) {
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder
@@ -69,6 +78,9 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutd
         .keep_alive_interval(keepalive)
         .keep_alive_timeout(keepalive)
         .max_concurrent_streams(site.max_streams)
+        // With equal windows, one stream that is not being read would stall the others.
+        .initial_stream_window_size(1 << 20)
+        .initial_connection_window_size(16 << 20)
         .max_header_list_size(MAX_HEADER_BYTES)
         // Envoy resets a Check whenever a client gives up. Dropping the connection for that would
         // take the sidecar's access log with it.
@@ -80,7 +92,7 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutd
         while let Ok(permit) = room.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, peer)) => {
-                    let served = connection(stream, peer, builder.clone(), site.clone(), shutdown.clone());
+                    let served = connection(stream, peer, builder.clone(), site.clone());
                     connections.spawn(async move {
                         served.await;
                         drop(permit);
@@ -94,7 +106,7 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration, shutd
             }
         }
     };
-    shutdown.run_until_cancelled(accept).await;
+    site.shutdown.run_until_cancelled(accept).await;
     drop(listener);
     connections.close();
     connections.wait().await;
@@ -117,13 +129,8 @@ async fn handshake(stream: TcpStream, site: &Site) -> Option<(Box<dyn Transport>
     }
 }
 
-async fn connection(
-    stream: TcpStream,
-    address: SocketAddr,
-    builder: Arc<Builder<TokioExecutor>>,
-    site: Site,
-    shutdown: CancellationToken,
-) {
+async fn connection(stream: TcpStream, address: SocketAddr, builder: Arc<Builder<TokioExecutor>>, site: Site) {
+    let (shutdown, drain) = (site.shutdown.clone(), site.drain);
     let deadline = Instant::now() + HEADER_TIMEOUT;
     let Some(Ok(Some((stream, tls)))) =
         shutdown.run_until_cancelled(timeout_at(deadline, handshake(stream, &site))).await
@@ -152,7 +159,7 @@ async fn connection(
         true = async { turn_away.wait_for(|away| *away).await.is_ok() } => {}
         () = shutdown.cancelled() => {
             served.as_mut().graceful_shutdown();
-            let _ = timeout(DRAIN, served).await;
+            let _ = timeout(drain, served).await;
         }
     }
 }

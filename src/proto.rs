@@ -37,7 +37,9 @@ impl Session {
             tenant: session.tenant.to_string(),
             state: session.state().as_ref().into(),
             login_id: text(session.login.as_ref()),
-            sidecar: session.sidecar.to_string(),
+            sidecar: text(session.sidecar()),
+            carrier: session.carrier.as_ref().into(),
+            inspected: session.inspected,
             client_address: session.client.address,
             user_agent: session.client.user_agent,
             origin: session.client.origin,
@@ -84,7 +86,13 @@ impl From<(i64, Event)> for AuditEvent {
             session_id: text(event.session),
             reason: event.reason,
             address: event.address,
-            detail: event.detail,
+            detail: event.frame.as_ref().map_or(event.detail, ToString::to_string),
+            frame: event.frame.map(|frame| Frame {
+                direction: frame.direction.as_ref().into(),
+                r#type: frame.kind.as_ref().into(),
+                size: frame.size.try_into().unwrap_or(i64::MAX),
+                name: text(frame.name),
+            }),
         }
     }
 }

@@ -10,11 +10,17 @@ use crate::domain::time::Time;
 use crate::store::{LATE, RENEW_EVERY, Store, StoreError, Topic};
 
 const TICK: Duration = Duration::from_secs(2);
+const PRUNE_FRAMES_EVERY: Duration = Duration::from_secs(10);
 const PRUNE_EVERY: Duration = Duration::from_mins(10);
 
 /// Runs until it is dropped.
-pub async fn run(store: Store, retention: Retention) {
-    tokio::join!(scheduled_cuts(&store), quiet_sessions(&store), prune(&store, retention));
+pub async fn run(store: Store, retention: Retention, open_timeout: Duration) {
+    tokio::join!(
+        scheduled_cuts(&store),
+        quiet_sessions(&store, open_timeout),
+        prune(&store, retention),
+        prune_frames(&store, retention.frames)
+    );
 }
 
 /// Keeps this replica's lease, and tells `cut_off` while the store is out of its reach.
@@ -47,7 +53,7 @@ async fn scheduled_cuts(store: &Store) {
     }
 }
 
-async fn quiet_sessions(store: &Store) {
+async fn quiet_sessions(store: &Store, open_timeout: Duration) {
     let mut awake_since = Time::now();
     let mut last = awake_since;
     loop {
@@ -60,6 +66,7 @@ async fn quiet_sessions(store: &Store) {
         last = now;
         logged("look for silent sessions", store.withdraw_silent(awake_since, now).await);
         logged("end sessions past their maximum age", store.end_overdue(now).await);
+        logged("end sessions that got no tether", store.end_untethered(open_timeout, now).await);
     }
 }
 
@@ -67,6 +74,13 @@ async fn prune(store: &Store, retention: Retention) {
     loop {
         logged("delete old records", store.prune(retention.sessions, retention.audit, Time::now()).await);
         sleep(PRUNE_EVERY).await;
+    }
+}
+
+async fn prune_frames(store: &Store, keep: i64) {
+    loop {
+        logged("delete old records of frames", store.prune_frames(keep).await);
+        sleep(PRUNE_FRAMES_EVERY).await;
     }
 }
 

@@ -73,7 +73,7 @@ impl Minter {
         }
         let tenant = self.directory.read().resolve(user);
         let tenant = tenant.map_err(|unresolved| Code::from(unresolved).because(format!("{user}: {unresolved}")))?;
-        if for_browser && !self.store.has_connected_sidecar(&tenant.name).await? {
+        if for_browser && tenant.istio.is_none() && !self.store.has_connected_sidecar(&tenant.name).await? {
             return Err(Code::PodNotReady.because(format!("the pod of {user} is not ready; try again")));
         }
         Ok((tenant, lock.map_or(0, |lock| lock.generation)))

@@ -124,16 +124,25 @@ impl Interceptor for Bearer {
     }
 }
 
+/// A failure that may pass.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unreachable(String);
+
 /// The reply, or the service's own words for what went wrong.
 pub fn reply<T>(outcome: Result<Response<T>, Status>) -> anyhow::Result<T> {
     outcome.map(Response::into_inner).map_err(|status| {
+        let message = status.message();
         match status.metadata().get(CODE_METADATA).and_then(|code| code.to_str().ok()) {
-            Some(code) => anyhow!("{} ({code})", status.message()),
-            None => anyhow!(
-                "no answer from the operator API ({:?}: {}); check that --url names the operator listener",
-                status.code(),
-                status.message()
-            ),
+            Some(code) if status.code() == tonic::Code::Unavailable => {
+                Unreachable(format!("{message} ({code})")).into()
+            }
+            Some(code) => anyhow!("{message} ({code})"),
+            None => {
+                let advice = "check that --url names the operator listener";
+                Unreachable(format!("no answer from the operator API ({:?}: {message}); {advice}", status.code()))
+                    .into()
+            }
         }
     })
 }

@@ -115,7 +115,7 @@ async fn store(config: &Config) -> Vec<Finding> {
     };
     let mut findings = vec![room(&config.store)];
     findings.extend(sidecars.iter().filter_map(|(found, sessions)| sidecar(found, *sessions)));
-    if sidecars.iter().all(|(sidecar, _)| !sidecar.connected) {
+    if config.listen.istio.is_none() && sidecars.iter().all(|(sidecar, _)| !sidecar.connected) {
         findings.push(warning(
             "sidecars",
             "none is connected",

@@ -8,6 +8,7 @@ mod dev;
 mod doctor;
 mod enrol;
 mod envoy;
+mod follow;
 mod keys;
 mod kill;
 mod mint;

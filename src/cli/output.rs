@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use comfy_table::{Table, presets};
 
-use crate::domain::text::printable;
+use crate::domain::text::{printable, steers};
 
 /// To standard output. A reader that has gone, such as `head`, is no error.
 pub fn print(text: &str) -> io::Result<()> {
@@ -22,7 +22,18 @@ pub fn note(text: &str) {
 }
 
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    Ok(print(&serde_json::to_string(value)?)?)
+    Ok(print(&json_line(value)?)?)
+}
+
+/// JSON itself escapes only the first 32 control characters.
+pub fn json_line(value: &impl serde::Serialize) -> serde_json::Result<String> {
+    let escape = |c: char| if steers(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    serde_json::to_string(value)
+        .map(|json| if json.contains(steers) { json.chars().map(escape).collect() } else { json })
+}
+
+pub fn cell(text: String) -> String {
+    if text.is_empty() { "-".into() } else { printable(&text) }
 }
 
 /// Prints a table, or `empty` on standard error when there are no rows.
@@ -33,9 +44,7 @@ pub fn table<const N: usize>(
 ) -> anyhow::Result<()> {
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(header);
-    table.add_rows(
-        rows.into_iter().map(|row| row.map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell) })),
-    );
+    table.add_rows(rows.into_iter().map(|row| row.map(cell)));
     if table.is_empty() {
         note(empty);
         return Ok(());

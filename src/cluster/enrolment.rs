@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use dashmap::DashMap;
 use futures_util::StreamExt;
@@ -158,9 +157,7 @@ impl Enrolments {
             Some(enrolment) => self.store.pod_gone(enrolment, Time::now()).await,
             None => Ok(()),
         };
-        while end().await.is_err() {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
+        self.store.insist(end).await;
         self.forget(pod_uid);
     }
 

@@ -23,6 +23,8 @@ pub struct Listen {
     pub health: Port,
     /// Plain HTTP that only points browsers at the broker's HTTPS address.
     pub redirect: Option<Port>,
+    /// For Istio's proxies, which bring no credential.
+    pub istio: Option<Port>,
     /// A mesh or ingress encrypts what these listeners serve in plaintext.
     pub encrypted_elsewhere: bool,
 }
@@ -54,6 +56,7 @@ pub fn read(root: &mut Section) -> Result<Listen> {
                 address,
                 tls: None,
             }),
+            istio: section.optional("istio", address)?.map(|address| Port { name: "istio", address, tls: None }),
             encrypted_elsewhere,
         })
     })

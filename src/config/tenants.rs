@@ -9,9 +9,10 @@ use toml::Value;
 use url::Url;
 
 use super::section::{Parsed, Section, text};
-use super::{KubernetesConfig, Result};
+use super::{KubernetesConfig, Result, frames};
 use crate::domain::address::{check_transport, is_loopback};
 use crate::domain::forward::is_reserved;
+use crate::domain::istio::{Destination, Istio, Mode};
 use crate::domain::names::label;
 use crate::domain::secret::{Holders, Secret};
 use crate::domain::tenant::{OpenClaw, Pods, Tenant};
@@ -29,6 +30,7 @@ pub fn trusted_hops(section: &mut Section, default: usize) -> Result<usize> {
 #[derive(Clone, Copy, Debug)]
 pub struct TenantDefaults {
     pub trusted_hops: usize,
+    pub istio_listens: bool,
     pub development: bool,
     pub encrypted_elsewhere: bool,
 }
@@ -60,6 +62,8 @@ fn tenant(section: &mut Section, defaults: &TenantDefaults, openclaw_token: Opti
         _ => Err("this would carry credentials in plaintext; use wss://, or set listen.encrypted_elsewhere".into()),
     })?;
     let mut tenant = Tenant {
+        istio: istio(section, defaults, &gateway_url)?,
+        frames: frames::read(section)?,
         name,
         email,
         openclaw: is_openclaw
@@ -72,6 +76,9 @@ fn tenant(section: &mut Section, defaults: &TenantDefaults, openclaw_token: Opti
         pods: None,
         source: None,
     };
+    if tenant.frames.is_some() && tenant.istio.as_ref().is_some_and(|istio| istio.mode == Mode::Check) {
+        return Err(section.error("frames", "Check alone sees no frames; use istio = \"tether\", or our own Envoy"));
+    }
     if tenant.health_paths.len() > MAX_HEALTH_PATHS {
         return Err(section.error("health_paths", format!("list at most {MAX_HEALTH_PATHS}")));
     }
@@ -83,6 +90,19 @@ fn tenant(section: &mut Section, defaults: &TenantDefaults, openclaw_token: Opti
         }
     }
     Ok(tenant)
+}
+
+fn istio(section: &mut Section, defaults: &TenantDefaults, gateway_url: &Url) -> Result<Option<Istio>> {
+    match (section.optional("istio", str::parse)?, section.optional("principal", Destination::principal)?) {
+        (Some(_), _) if !defaults.istio_listens => {
+            Err(section.error("istio", "it needs listen.istio in the service's settings"))
+        }
+        (Some(mode), principal) => {
+            Ok(Some(Istio { mode, destination: principal.unwrap_or(Destination::of_gateway(gateway_url)) }))
+        }
+        (None, Some(_)) => Err(section.missing("istio", "principal needs it; set it to \"tether\" or \"check\"")),
+        (None, None) => Ok(None),
+    }
 }
 
 fn pods(section: &mut Section, kubernetes: Option<&KubernetesConfig>) -> Result<Option<Pods>> {
@@ -111,7 +131,7 @@ pub fn read(
     kubernetes: Option<&KubernetesConfig>,
 ) -> Result<(Vec<Arc<Tenant>>, Credentials)> {
     let (mut tenants, mut credentials) = (Vec::new(), Holders::new());
-    let (mut names, mut owners) = (HashSet::new(), HashMap::new());
+    let (mut names, mut owners, mut destinations) = (HashSet::new(), HashMap::new(), HashMap::new());
     root.each("tenants", |section| {
         let openclaw_token = section.secret("openclaw_token")?;
         let has_sidecar = openclaw_token.is_none();
@@ -127,8 +147,17 @@ pub fn read(
                 section.error("email", format!("tenant {other} has this address too; a user can have only one tenant"))
             );
         }
+        if let Some(other) =
+            tenant.istio.as_ref().and_then(|istio| destinations.insert(istio.destination.clone(), tenant.name.clone()))
+        {
+            let problem =
+                format!("tenant {other} has the same principal, or the same host and path; give each its own");
+            return Err(section.error("istio", problem));
+        }
         // A pod can enrol for a credential instead.
-        for credential in section.tokens("credential", has_sidecar && tenant.pods.is_none())? {
+        for credential in
+            section.tokens("credential", has_sidecar && tenant.pods.is_none() && tenant.istio.is_none())?
+        {
             if let Some(other) =
                 credentials.insert(&credential, tenant.clone()).filter(|other| other.name != tenant.name)
             {

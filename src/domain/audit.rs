@@ -2,6 +2,7 @@
 
 use strum::{AsRefStr, EnumString, VariantNames};
 
+use super::frames::{Direction, Line, Record, Violation};
 use super::lock::{Lock, Step};
 use super::login::Login;
 use super::names::{Email, SessionId, TenantName};
@@ -32,6 +33,10 @@ pub enum Action {
     Unlock,
     /// Of a pod's sidecar.
     Enrol,
+    /// A message or control frame of an inspected session.
+    Frame,
+    /// Of the frame policy or the protocol.
+    Violation,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +54,7 @@ pub struct Event {
     /// Where the actor was.
     pub address: String,
     pub detail: String,
+    pub frame: Option<Record>,
     /// For a close, the cut that it confirms. This is for metrics and traces, and is not stored.
     pub confirms: Option<Cut>,
 }
@@ -79,6 +85,7 @@ impl Event {
             reason: String::new(),
             address: String::new(),
             detail: String::new(),
+            frame: None,
             confirms: None,
         }
     }
@@ -126,6 +133,28 @@ impl Event {
         Self { reason: refusal.code().into(), ..event.about_ticket(claims).by_client(client) }
     }
 
+    pub fn of_line(session: &Session, line: &Line, at: Time) -> Self {
+        let frame = |outcome, actor| Self::new(at, Action::Frame, outcome, actor).about_session(session);
+        match line {
+            Line::Passed(record) => {
+                Self { frame: Some(record.clone()), ..frame("passed", sender(session, record.direction)) }
+            }
+            Line::Skipped { messages, bytes } => Self {
+                detail: format!("{messages} messages of {bytes}B in all passed unrecorded"),
+                ..frame("skipped", SERVICE)
+            },
+            Line::Tolerated(violation) => {
+                Self { outcome: "reported".into(), ..Self::violation(session, Direction::In, violation, at) }
+            }
+        }
+    }
+
+    pub fn violation(session: &Session, direction: Direction, violation: &Violation, at: Time) -> Self {
+        let event = Self::new(at, Action::Violation, "closed", sender(session, direction)).about_session(session);
+        let address = if direction == Direction::In { session.client.address.clone() } else { String::new() };
+        Self { reason: violation.code().into(), detail: violation.to_string(), address, ..event }
+    }
+
     /// `None` for a session that is live or ended by itself.
     pub fn close(session: &Session) -> Option<Self> {
         let end = session.end?;
@@ -140,6 +169,10 @@ impl Event {
             ..Self::new(end.at, Action::Close, end.cause.as_ref(), actor).about_session(session)
         })
     }
+}
+
+fn sender(session: &Session, direction: Direction) -> &str {
+    if direction == Direction::In { session.user.as_str() } else { "application" }
 }
 
 fn holder(claims: &Claims) -> &str {

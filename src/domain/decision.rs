@@ -4,11 +4,12 @@
 use std::time::Duration;
 
 use super::handshake::Handshake;
+use super::istio::Mode;
 use super::lane::Lane;
 use super::names::SidecarId;
 use super::origin::Origin;
 use super::refusal::Refusal;
-use super::session::{Client, Session};
+use super::session::{Carrier, Client, Session};
 use super::tenant::Tenant;
 use super::ticket::{self, Claims, SigningKey};
 use super::time::Time;
@@ -30,6 +31,20 @@ pub struct Permit {
     client: Client,
     max_age: Duration,
     max_per_user: i64,
+    inspected: bool,
+}
+
+/// The proxy that asks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Via {
+    Sidecar(SidecarId),
+    Istio(Mode),
+}
+
+impl Via {
+    pub fn sidecar(&self) -> Option<&SidecarId> {
+        if let Self::Sidecar(sidecar) = self { Some(sidecar) } else { None }
+    }
 }
 
 #[derive(Debug)]
@@ -37,6 +52,13 @@ pub struct Denial {
     pub refusal: Refusal,
     /// Present when the ticket is really ours. Other denials are anonymous, and only counted.
     pub claims: Option<Box<Claims>>,
+}
+
+impl Denial {
+    /// For a request that is refused before it can be judged.
+    pub fn of(refusal: Refusal, request: &Handshake, keys: &[SigningKey], now: Time) -> Self {
+        Self { refusal, claims: request.ticket().and_then(|token| ticket::verify(token, keys, now)).ok().map(Box::new) }
+    }
 }
 
 /// What the store knows when a permit is presented.
@@ -87,6 +109,7 @@ pub fn decide(
             } else {
                 rules.max_age.mul_f64(1.0 - fastrand::f64() / 10.0)
             },
+            inspected: tenant.frames.is_some() && !claims.for_service,
             claims,
             max_per_user: rules.max_per_user,
         }),
@@ -99,7 +122,7 @@ impl Permit {
         &self.claims
     }
 
-    pub fn admit(&self, sidecar: &SidecarId, standing: Standing, now: Time) -> Result<Session, Refusal> {
+    pub fn admit(&self, via: &Via, standing: Standing, now: Time) -> Result<Session, Refusal> {
         let for_user = !self.claims.for_service;
         if for_user && standing.locked {
             return Err(Refusal::Locked);
@@ -122,8 +145,12 @@ impl Permit {
             user: self.claims.user.clone(),
             tenant: self.claims.tenant.clone(),
             login: self.claims.login.clone(),
-            sidecar: sidecar.clone(),
-            lane: standing.spare.ok_or(Refusal::NoLane)?,
+            carrier: match via {
+                Via::Sidecar(sidecar) => Carrier::Lane(sidecar.clone(), standing.spare.ok_or(Refusal::NoLane)?),
+                Via::Istio(Mode::Tether) => Carrier::Tether,
+                Via::Istio(Mode::Check) => Carrier::Unwatched,
+            },
+            inspected: self.inspected,
             client: self.client.clone(),
             admitted_at: now,
             expires_at,

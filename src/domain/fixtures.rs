@@ -6,7 +6,9 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::decision::{Permit, Rules, decide};
 use super::handshake::Handshake;
+use super::lane::Lane;
 use super::lock::{Lock, PodAction};
+use super::session::{Carrier, Session};
 use super::tenant::Tenant;
 use super::ticket::{Claims, SigningKey, StoredKey};
 use super::time::Time;
@@ -32,6 +34,8 @@ pub fn tenant(name: &str) -> Tenant {
         health_paths: Vec::new(),
         trusted_hops: 0,
         openclaw: None,
+        istio: None,
+        frames: None,
         pods: None,
         source: None,
     }
@@ -72,5 +76,12 @@ pub fn lock() -> Lock {
         steps: Vec::new(),
         revoked: false,
         holds: Vec::new(),
+    }
+}
+
+impl Session {
+    pub fn lane(&self) -> Lane {
+        let Carrier::Lane(_, lane) = self.carrier else { panic!("{self:?} has no lane") };
+        lane
     }
 }

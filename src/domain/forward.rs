@@ -52,10 +52,23 @@ pub fn is_reserved(name: &str) -> bool {
         || ["sec-websocket-", "x-envoy-", "x-lanekeeper-"].iter().any(|prefix| name.starts_with(prefix))
 }
 
-/// No name is in both.
+/// No name is in both, since Envoy removes after it sets.
+#[derive(Default)]
 pub struct Rewrite {
     pub set: BTreeMap<String, String>,
     pub remove: BTreeSet<String>,
+}
+
+impl Rewrite {
+    pub fn put(&mut self, name: &str, value: String) {
+        self.remove.remove(name);
+        self.set.insert(name.into(), value);
+    }
+
+    pub fn strip(&mut self, name: &str) {
+        self.set.remove(name);
+        self.remove.insert(name.into());
+    }
 }
 
 /// `service_identity` is given for the service's own connection, in place of the user's.

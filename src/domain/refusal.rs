@@ -38,6 +38,16 @@ pub enum Refusal {
     TicketInUrl,
     #[error("the ticket is for another tenant")]
     WrongTenant,
+    #[error("no tenant, or more than one, has this principal or this host and path")]
+    UnknownDestination,
+    #[error("the tenants have not been loaded yet; try again")]
+    TenantsNotLoaded,
+    #[error(
+        "Check has not handed this request to the tether; the CUSTOM AuthorizationPolicy is missing, or the tenant's istio is not \"tether\""
+    )]
+    NotChecked,
+    #[error("the session ended before it opened")]
+    SessionEnded,
     #[error("this user has too many open sessions")]
     SessionLimit,
     #[error("the sidecar has no lane ready; try again")]
@@ -64,9 +74,15 @@ impl Refusal {
             | Self::TicketReplayed
             | Self::TicketRevoked
             | Self::LoginEnded => 401,
-            Self::NotWebsocket | Self::Locked | Self::OriginNotAllowed | Self::TicketInUrl | Self::WrongTenant => 403,
+            Self::NotWebsocket
+            | Self::Locked
+            | Self::OriginNotAllowed
+            | Self::TicketInUrl
+            | Self::WrongTenant
+            | Self::UnknownDestination
+            | Self::NotChecked => 403,
             Self::SessionLimit => 429,
-            Self::NoLane | Self::StoreUnavailable => 503,
+            Self::NoLane | Self::StoreUnavailable | Self::TenantsNotLoaded | Self::SessionEnded => 503,
         }
     }
 }

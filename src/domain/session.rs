@@ -25,8 +25,9 @@ pub struct Session {
     pub user: Email,
     pub tenant: TenantName,
     pub login: Option<LoginId>,
-    pub sidecar: SidecarId,
-    pub lane: Lane,
+    pub carrier: Carrier,
+    /// Its frames pass through the service.
+    pub inspected: bool,
     pub client: Client,
     pub admitted_at: Time,
     /// When Envoy closes it unasked.
@@ -39,6 +40,19 @@ pub struct Session {
     pub withdrawal: Option<Withdrawal>,
     pub end: Option<End>,
 }
+
+/// What lets the service close a session, and tells it of the session's end.
+#[derive(Clone, Debug, PartialEq, Eq, AsRefStr)]
+#[strum(serialize_all = "lowercase")]
+pub enum Carrier {
+    Lane(SidecarId, Lane),
+    /// An ext_proc stream from Istio's proxy.
+    Tether,
+    /// Nothing: a proxy asked Check, and says no more.
+    Unwatched,
+}
+
+pub const UNCUTTABLE: &str = "it was admitted by Check alone, with no lane or tether, so it cannot be cut alone";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Client {
@@ -63,7 +77,7 @@ pub struct Cut {
     pub trace: Option<String>,
 }
 
-/// The lane is out of the sidecar's plan.
+/// The lane is out of the sidecar's plan, or the tether has been told to close the socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Withdrawal {
     pub cause: Cause,
@@ -91,6 +105,12 @@ pub enum Cause {
     PodGone,
     /// Its end was never reported; the lane is gone and the heartbeats have stopped.
     Lost,
+    /// A malformed frame, or one against the tenant's policy.
+    Violation,
+    /// The replica that held its tether has stopped.
+    ServiceStopped,
+    /// Check admitted it and no tether followed, so it could not open.
+    NotTethered,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, AsRefStr)]
@@ -99,6 +119,8 @@ pub enum State {
     Opening,
     Open,
     Closing,
+    /// It may be open, until its maximum age.
+    Unwatched,
     Closed,
 }
 
@@ -117,14 +139,28 @@ impl Session {
     pub fn state(&self) -> State {
         match (self.end, self.withdrawal, self.opened_at) {
             (Some(_), _, _) => State::Closed,
+            _ if self.carrier == Carrier::Unwatched => State::Unwatched,
             (_, Some(_), _) => State::Closing,
             (_, _, Some(_)) => State::Open,
             _ => State::Opening,
         }
     }
 
-    pub fn needs_lane(&self) -> bool {
+    pub fn is_wanted(&self) -> bool {
         self.end.is_none() && self.withdrawal.is_none()
+    }
+
+    pub fn sidecar(&self) -> Option<&SidecarId> {
+        if let Carrier::Lane(sidecar, _) = &self.carrier { Some(sidecar) } else { None }
+    }
+
+    pub fn needs_tether(&self) -> bool {
+        self.inspected || self.carrier == Carrier::Tether
+    }
+
+    /// Whether it has been told to close, by a way that will confirm it.
+    pub fn is_closing(&self) -> bool {
+        self.state() == State::Closing
     }
 
     /// A cut can be brought forward, never put off.
@@ -142,13 +178,33 @@ impl Session {
     }
 
     pub fn withdraw(&mut self, cause: Cause) {
-        if self.needs_lane() {
+        if self.is_wanted() {
             self.withdrawal = Some(Withdrawal { cause, acknowledged: false });
         }
     }
 
     pub fn finish(&mut self, cause: Cause, now: Time) {
         self.end.get_or_insert(End { at: now, cause });
+    }
+
+    /// Its tether is closing it. The sidecar may have reported the end already.
+    pub fn stop(&mut self, cause: Cause) {
+        self.withdraw(cause);
+        if let Some(end) = self.end.as_mut().filter(|end| matches!(end.cause, Cause::Closed | Cause::NotOpened)) {
+            end.cause = cause;
+        }
+    }
+
+    pub fn end_if_cut_before_its_tether(&mut self, now: Time) {
+        if self.carrier == Carrier::Tether && self.withdrawal.is_some() {
+            self.tether_ended(now);
+        }
+    }
+
+    /// The stream does not say why it has ended.
+    pub fn tether_ended(&mut self, now: Time) {
+        let max_age = now >= self.expires_at;
+        self.hear(Report::Finished { upgraded: false, traffic: self.traffic, max_age }, Duration::MAX, now);
     }
 
     /// Its heartbeats have stopped. It loses its lane first, and is forgotten only once the sidecar
@@ -191,7 +247,14 @@ impl Session {
     /// Why a session that was cut is not closed yet.
     pub fn pending_cause(&self, sidecar: Option<&Sidecar>) -> Option<String> {
         let cut = self.cut.as_ref().filter(|_| self.end.is_none())?;
-        let name = &self.sidecar;
+        let name = match (&self.carrier, self.withdrawal) {
+            (Carrier::Lane(sidecar, _), _) => sidecar,
+            (_, None) => return Some(format!("scheduled for {}", cut.due_at)),
+            (Carrier::Tether, _) => return Some("the proxy has not reported the socket closed".into()),
+            (Carrier::Unwatched, _) => {
+                return Some(format!("{UNCUTTABLE}; it ends with its pod, or at {}", self.expires_at));
+            }
+        };
         Some(match (self.withdrawal, sidecar.filter(|sidecar| sidecar.connected)) {
             (None, _) => format!("scheduled for {}", cut.due_at),
             (_, None) => format!("sidecar {name} is not connected; the cut lands when it is back"),
@@ -210,7 +273,7 @@ impl Session {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::domain::decision::Standing;
+    use crate::domain::decision::{Standing, Via};
     use crate::domain::fixtures::{NOW, permit, rules, tenant};
 
     const TIMEOUT: Duration = Duration::from_secs(10);
@@ -225,7 +288,9 @@ mod tests {
             live_sessions: 0,
             spare: Some(Lane(1)),
         };
-        permit(&tenant("alice"), &rules(), NOW).admit(&"alice/pod".parse().unwrap(), standing, NOW).unwrap()
+        permit(&tenant("alice"), &rules(), NOW)
+            .admit(&Via::Sidecar("alice/pod".parse().unwrap()), standing, NOW)
+            .unwrap()
     }
 
     fn cut(seconds: u64) -> Cut {
@@ -273,7 +338,7 @@ mod tests {
         let mut session = session();
         session.order_cut(cut(30), NOW);
         session.order_cut(cut(60), NOW);
-        assert_eq!((session.cut.clone(), session.needs_lane()), (Some(cut(30)), true));
+        assert_eq!((session.cut.clone(), session.is_wanted()), (Some(cut(30)), true));
         session.order_cut(cut(0), NOW);
         assert_eq!(session.state(), State::Closing);
     }

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::frames::Policy;
+use super::istio::{Destination, Istio};
 use super::names::{Email, TenantName};
 use super::secret::Secret;
 
@@ -25,6 +27,10 @@ pub struct Tenant {
     pub trusted_hops: usize,
     /// `None` for any other application.
     pub openclaw: Option<OpenClaw>,
+    /// `None` admits nobody through the listener for Istio's proxies.
+    pub istio: Option<Istio>,
+    /// `None` keeps the tenant's frames away from the service.
+    pub frames: Option<Policy>,
     pub pods: Option<Pods>,
     /// `None` for a tenant from the settings.
     pub source: Option<Source>,
@@ -90,6 +96,7 @@ pub struct Tenants {
     by_email: Index<Email>,
     by_name: Index<TenantName>,
     by_namespace: Index<String>,
+    by_destination: Index<Destination>,
     /// Watches that have yet to deliver their first full list.
     pub sources_loading: usize,
 }
@@ -109,6 +116,9 @@ impl Tenants {
         if let Some(pods) = &tenant.pods {
             self.by_namespace.entry(pods.namespace.clone()).or_default().push(tenant.clone());
         }
+        if let Some(istio) = &tenant.istio {
+            self.by_destination.entry(istio.destination.clone()).or_default().push(tenant.clone());
+        }
     }
 
     pub fn remove(&mut self, tenant: &Arc<Tenant>) {
@@ -116,6 +126,9 @@ impl Tenants {
         take_out(&mut self.by_name, &tenant.name, tenant);
         if let Some(pods) = &tenant.pods {
             take_out(&mut self.by_namespace, &pods.namespace, tenant);
+        }
+        if let Some(istio) = &tenant.istio {
+            take_out(&mut self.by_destination, &istio.destination, tenant);
         }
     }
 
@@ -145,6 +158,10 @@ impl Tenants {
     pub fn named_in(&self, namespace: &str, name: &TenantName) -> Result<Arc<Tenant>, Unresolved> {
         let there = |tenant: &&Arc<Tenant>| tenant.pods.as_ref().is_some_and(|pods| pods.namespace == namespace);
         self.only(self.by_name.get(name).into_iter().flatten().filter(there))
+    }
+
+    pub fn at(&self, destination: &Destination) -> Result<Arc<Tenant>, Unresolved> {
+        self.only(self.by_destination.get(destination).into_iter().flatten())
     }
 
     pub fn of_pod(&self, namespace: &str, labels: &BTreeMap<String, String>) -> Result<Arc<Tenant>, Unresolved> {

@@ -6,7 +6,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::api_error::{ApiError, Code};
 use crate::domain::audit::{Action, Actor, Event};
-use crate::domain::session::{Cut, Session};
+use crate::domain::session::{Cut, Session, State, UNCUTTABLE};
 use crate::domain::time::Time;
 use crate::proto::{self, CutSessionResponse};
 use crate::store::{Store, StoreError, Topic};
@@ -29,6 +29,15 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
         );
     }
     let now = Time::now();
+    if session.state() == State::Unwatched {
+        let advice =
+            format!("`lanekeeper kill {}` ends all of this user's sessions, by deleting the pod", session.user);
+        let error =
+            Code::NotCuttable.because(format!("session {}: {UNCUTTABLE}, and nothing was done; {advice}", session.id));
+        let refusal = order.actor.did(now, Action::Cut, "refused").about_session(&session);
+        store.record(Event { reason: order.reason, detail: UNCUTTABLE.into(), ..refusal }).await?;
+        return Err(error);
+    }
     let cut = Cut {
         due_at: now + order.after,
         by: order.actor.name.clone(),
@@ -44,12 +53,12 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
     let mut sessions = confirmed(store, [ordered.session].into_iter().chain(ordered.of_its_login)).await?;
     let pending = sessions.iter().find(|session| session.end.is_none());
     let cause = match pending {
-        Some(session) => session.pending_cause(store.sidecar(&session.sidecar).await?.as_ref()),
-        None => None,
+        Some(session) => pending_cause(store, session).await?,
+        None => String::new(),
     };
     Ok(CutSessionResponse {
         state: if pending.is_some() { "pending" } else { "closed" }.into(),
-        cause: proto::text(cause),
+        cause,
         already_closed,
         login: ordered.login.as_ref().into(),
         other_sessions_cut: sessions.len() as i64 - 1,
@@ -57,13 +66,21 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
     })
 }
 
+pub async fn pending_cause(store: &Store, session: &Session) -> Result<String, StoreError> {
+    let sidecar = match session.sidecar() {
+        Some(id) => store.sidecar(id).await?,
+        None => None,
+    };
+    Ok(session.pending_cause(sidecar.as_ref()).unwrap_or_default())
+}
+
 /// The sessions as they are once those whose lanes are withdrawn have closed, or the wait is over.
 pub async fn confirmed(store: &Store, sessions: impl IntoIterator<Item = Session>) -> Result<Vec<Session>, StoreError> {
     let deadline = Instant::now() + CONFIRMATION_WAIT;
     let mut sessions: Vec<_> = sessions.into_iter().collect();
-    for session in sessions.iter_mut().filter(|session| session.end.is_none() && session.withdrawal.is_some()) {
+    for session in sessions.iter_mut().filter(|session| session.is_closing()) {
         let ended = store.watch(Topic::Session(session.id.clone()));
-        while let Some(latest) = store.find_sessions(&(&session.id).into()).await?.pop() {
+        while let Some(latest) = store.session(&session.id).await? {
             *session = latest;
             if session.end.is_some() || timeout_at(deadline, ended.changed()).await.is_err() {
                 break;

@@ -7,6 +7,7 @@ use super::report::Report;
 use crate::cluster::{Cluster, Enrolments};
 use crate::domain::lock::{Hold, Lock, Outcome, PodAction};
 use crate::domain::tenant::{Pods, Tenant};
+use crate::domain::time::Time;
 
 impl Killer {
     pub(super) async fn cut_pod(
@@ -54,7 +55,12 @@ impl Killer {
                 cluster.quarantine_gaps(pods).await?.into_iter().for_each(|gap| report.add(Outcome::Failed, gap))
             }
             // Also after scaling, which would leave the pod its whole grace period to finish its runs.
-            _ if !dry_run => delete(cluster, enrolments, pods, report).await?,
+            _ if !dry_run => {
+                let deleted = delete(cluster, enrolments, pods, report).await?;
+                if deleted > 0 && disputed.is_empty() {
+                    self.store.end_unwatched(&tenant.name, Time::now()).await?;
+                }
+            }
             _ => {}
         }
         Ok(())
@@ -106,7 +112,8 @@ async fn plan(cluster: &Cluster, action: PodAction, pods: &Pods, report: &mut Re
     Ok(())
 }
 
-async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report: &mut Report) -> anyhow::Result<()> {
+/// Returns how many pods there were.
+async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report: &mut Report) -> anyhow::Result<usize> {
     let found = cluster.find_pods(pods).await?;
     if found.is_empty() {
         report.add(Outcome::Done, format!("the tenant has no pod in namespace {}", pods.namespace));
@@ -121,5 +128,5 @@ async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report:
         enrolments.pod_gone(&pod.uid).await;
         report.add(Outcome::Done, format!("pod {} is gone", pod.name));
     }
-    Ok(())
+    Ok(found.len())
 }

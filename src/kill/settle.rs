@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::cut::pending_cause;
 use super::report::{Report, until};
 use super::{Killer, Result, confirmed};
 use crate::api_error::Code;
@@ -15,7 +16,6 @@ use crate::domain::names::Email;
 use crate::domain::tenant::Unresolved;
 use crate::domain::text::clip;
 use crate::domain::time::{Time, millis};
-use crate::store::StoreError;
 
 const TICK: Duration = Duration::from_secs(2);
 /// Events are a courtesy, and must not hold up a kill.
@@ -41,9 +41,7 @@ impl Killer {
         }
         let settled = self.settle_claimed(user).await;
         // Other replicas would wait for it until it lapses.
-        while let Err(StoreError::Database(_) | StoreError::Overloaded) = self.store.release(&claim).await {
-            sleep(TICK / 4).await;
-        }
+        self.store.insist(|| self.store.release(&claim)).await;
         settled
     }
 
@@ -115,7 +113,7 @@ impl Killer {
             let open: Vec<_> =
                 confirmed(&self.store, cut).await?.into_iter().filter(|session| session.end.is_none()).collect();
             let Some(first) = open.first() else { return Result::Ok(None) };
-            let cause = first.pending_cause(self.store.sidecar(&first.sidecar).await?.as_ref()).unwrap_or_default();
+            let cause = pending_cause(&self.store, first).await?;
             Ok(Some(format!("not confirmed closed: {}; {cause}", open.len())))
         };
         match confirm.await {

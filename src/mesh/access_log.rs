@@ -17,12 +17,12 @@ use tonic::{Response, Status, Streaming};
 
 use super::check::SESSION_KEY;
 use super::resources::LANE_KEY;
-use super::{Caller, Mesh, RETRY_EVERY};
+use super::{Mesh, Sidecar};
 use crate::domain::lane::Lane;
 use crate::domain::names::TenantName;
 use crate::domain::session::{Report, Traffic};
 use crate::domain::time::{Time, from_millis};
-use crate::store::{Entry, Subject};
+use crate::store::{Entry, RETRY_EVERY, Subject};
 use crate::turns::Turns;
 
 /// Entries that share one write, so that a busy sidecar is not held to one entry per commit.
@@ -65,7 +65,7 @@ async fn listen(
     turns: Arc<Turns<TenantName>>,
     request: tonic::Request<Streaming<Logs>>,
 ) -> Result<Response<()>, Status> {
-    let caller = Caller::of(&request)?;
+    let caller = Sidecar::of(&request)?;
     let messages = request.into_inner().take_while(|message| std::future::ready(message.is_ok())).fuse();
     let mut arrivals =
         messages.flat_map(|message| futures_util::stream::iter(message.map(entries).unwrap_or_default()));

@@ -18,7 +18,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::feed::{Ask, Feed, FeedError};
 use super::resources::{Kind, Resource};
 use super::subscription::{Protocol, Update, Versions};
-use super::{Caller, Mesh};
+use super::{Mesh, Sidecar};
 use crate::domain::sidecar::{Hello, silence};
 use crate::domain::text::clip;
 use crate::domain::time::Time;
@@ -56,7 +56,7 @@ impl AggregatedDiscoveryService for Ads {
 
 impl Ads {
     fn start<R: Dialect>(&self, request: Request<Streaming<R>>) -> Result<Response<Replies<R>>, Status> {
-        let caller = Caller::of(&request)?;
+        let caller = Sidecar::of(&request)?;
         let (replies, outgoing) = mpsc::channel(Kind::ALL.len());
         let stream = Stream { mesh: self.0.clone(), caller, requests: request.into_inner(), replies };
         tokio::spawn(stream.run());
@@ -66,7 +66,7 @@ impl Ads {
 
 struct Stream<R: Dialect> {
     mesh: Arc<Mesh>,
-    caller: Caller,
+    caller: Arc<Sidecar>,
     requests: Streaming<R>,
     replies: mpsc::Sender<Result<R::Response, Status>>,
 }
@@ -89,7 +89,7 @@ impl<R: Dialect> Stream<R> {
             let _ = self.replies.try_send(Err(Status::unavailable(error.to_string())));
         }
         drop(self);
-        mesh.insist(|| mesh.store.detach(claim.clone(), Time::now())).await;
+        mesh.store.insist(|| mesh.store.detach(claim.clone(), Time::now())).await;
         tracing::info!(%sidecar, "a sidecar disconnected");
     }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use envoy_types::pb::envoy::config::core::v3::address;
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, address};
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::Authorization;
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse};
@@ -18,16 +18,19 @@ use tonic::{Request, Response, Status};
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
+use super::headers::{self, MAX_AGE_HEADER, header, max_age, overwrite};
 use super::resources::{BANK_HEADER, LANE_KEY, bank_name};
+use super::tether::hand_over;
 use super::{Caller, Mesh};
 use crate::domain::audit::Event;
-use crate::domain::decision::{Denial, Permit, decide};
-use crate::domain::forward::{Rewrite, rewrite};
+use crate::domain::decision::{Denial, Permit, Via, decide};
+use crate::domain::forward::rewrite;
 use crate::domain::handshake::{Handshake, PROTOCOL};
+use crate::domain::istio::Destination;
 use crate::domain::names::SidecarId;
 use crate::domain::refusal::Refusal;
-use crate::domain::session::Session;
-use crate::domain::tenant::Tenant;
+use crate::domain::session::{Carrier, Session};
+use crate::domain::tenant::{Tenant, Unresolved};
 use crate::domain::time::Time;
 use crate::extract::header_text;
 use crate::store::Topic;
@@ -36,8 +39,6 @@ use crate::turns::Turns;
 
 /// How long a Check waits for a spare lane. The bootstrap gives the whole call 10 s.
 const LANE_WAIT: Duration = Duration::from_secs(5);
-/// Envoy closes the stream after this many milliseconds, with no help from us.
-const MAX_AGE_HEADER: &str = "x-envoy-upstream-stream-duration-ms";
 /// In the dynamic metadata, from which the HTTP access log tells us the session.
 pub const SESSION_KEY: &str = "session";
 /// Checks of one sidecar that try for a spare at once. In a burst the rest wait in order.
@@ -49,31 +50,36 @@ pub struct Checker {
     turns: Arc<Turns<SidecarId>>,
 }
 
+/// An upgrade, and the proxy and tenant that it has come to.
+struct Asked {
+    handshake: Handshake,
+    place: Result<(Via, Arc<Tenant>), Refusal>,
+}
+
 #[tonic::async_trait]
 impl Authorization for Checker {
     /// Envoy cancels the call when the client leaves. A task of its own sees the commit and the audit
     /// through, and takes back a session that nobody is left to hear of.
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
         let (this, caller) = (self.clone(), Caller::of(&request)?);
-        let tenant = caller.tenant.clone().ok_or_else(|| Status::unavailable("this pod's tenant is not known"))?;
         let (reply, response) = oneshot::channel();
-        let span = tracing::info_span!(target: traces::TARGET, "check", otel.kind = "server", sidecar = %caller.id, session = Empty, reason = Empty);
+        let sidecar = caller.sidecar().map(|sidecar| sidecar.id.as_str());
+        let span = tracing::info_span!(target: traces::TARGET, "check", otel.kind = "server", sidecar, session = Empty, reason = Empty);
         let span = traces::continuing(header_text(request.metadata().as_ref(), traces::HEADER), span);
-        let started = Instant::now();
+        let (started, asked) = (Instant::now(), self.read(request.into_inner(), &caller)?);
         let check = async move {
-            let (mesh, handshake) = (&this.mesh, handshake(request.into_inner()));
-            match this.judge(&handshake, &caller.id, &tenant, || reply.is_closed()).await {
-                Ok((session, for_service)) => {
-                    let identity = for_service.then_some(mesh.service_identity.as_str());
-                    tracing::debug!(session = %session.id, sidecar = %caller.id, lane = %session.lane, "admitted");
+            let mesh = &this.mesh;
+            match this.judge(&asked, || reply.is_closed()).await {
+                Ok((session, response)) => {
+                    tracing::debug!(session = %session.id, carrier = ?session.carrier, "admitted");
                     Span::current().record("session", session.id.as_str()).record("reason", "ADMITTED");
                     mesh.metrics.decision("ADMITTED", started.elapsed());
-                    if reply.send(admitted(&handshake, &tenant, &session, identity)).is_err() {
-                        mesh.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
+                    if reply.send(response).is_err() {
+                        mesh.store.insist(|| mesh.store.abandon(session.id.clone(), Time::now())).await;
                     }
                 }
                 Err(denial) => {
-                    this.audit(&denial, &handshake, &caller.id, &tenant).await;
+                    this.audit(&denial, &asked).await;
                     Span::current().record("reason", denial.refusal.code());
                     mesh.metrics.decision(denial.refusal.code(), started.elapsed());
                     let _ = reply.send(refused(denial.refusal));
@@ -90,42 +96,70 @@ impl Checker {
         Self { mesh, turns: Arc::new(Turns::new(TRYING_AT_ONCE)) }
     }
 
-    /// The session, and whether it is the service's own.
-    async fn judge(
-        &self,
-        handshake: &Handshake,
-        sidecar: &SidecarId,
-        tenant: &Tenant,
-        given_up: impl Fn() -> bool,
-    ) -> Result<(Session, bool), Denial> {
-        let by_known_keys = || decide(handshake, tenant, &self.mesh.keyring.keys(), &self.mesh.rules, Time::now());
+    fn read(&self, request: CheckRequest, caller: &Caller) -> Result<Asked, Status> {
+        let attributes = request.attributes.unwrap_or_default();
+        let http = attributes.request.and_then(|request| request.http).unwrap_or_default();
+        let place = match caller {
+            Caller::Sidecar(sidecar) => {
+                let tenant =
+                    sidecar.tenant.clone().ok_or_else(|| Status::unavailable("this pod's tenant is not known"))?;
+                Ok((Via::Sidecar(sidecar.id.clone()), tenant))
+            }
+            Caller::Istio => {
+                let principal = attributes.destination.unwrap_or_default().principal;
+                let found = self.mesh.directory.read().at(&Destination::of_request(&principal, &http.host, &http.path));
+                match found.map(|tenant| (tenant.istio.as_ref().map(|istio| istio.mode), tenant)) {
+                    Ok((Some(mode), tenant)) => Ok((Via::Istio(mode), tenant)),
+                    Err(Unresolved::NotLoaded) => Err(Refusal::TenantsNotLoaded),
+                    _ => Err(Refusal::UnknownDestination),
+                }
+            }
+        };
+        let peer = match attributes.source.and_then(|source| source.address?.address) {
+            Some(address::Address::SocketAddress(socket)) => socket.address.parse().ok(),
+            _ => None,
+        };
+        // Envoy fills one or the other, by its `encode_raw_headers`.
+        let headers = headers::read(http.header_map).chain(http.headers);
+        Ok(Asked { handshake: Handshake::new(http.method, http.path, peer, headers), place })
+    }
+
+    async fn judge(&self, asked: &Asked, given_up: impl Fn() -> bool) -> Result<(Session, CheckResponse), Denial> {
+        let (mesh, handshake) = (&self.mesh, &asked.handshake);
+        let (via, tenant) = asked
+            .place
+            .as_ref()
+            .map_err(|refusal| Denial::of(*refusal, handshake, &mesh.keyring.keys(), Time::now()))?;
+        let by_known_keys = || decide(handshake, tenant, &mesh.keyring.keys(), &mesh.rules, Time::now());
         let permit = match by_known_keys() {
             // Another replica may have signed it with a key whose notice is still on its way.
-            Err(Denial { refusal: Refusal::TicketSignature, .. }) if self.mesh.keyring.refresh().await.is_ok() => {
+            Err(Denial { refusal: Refusal::TicketSignature, .. }) if mesh.keyring.refresh().await.is_ok() => {
                 by_known_keys()
             }
             verdict => verdict,
         }?;
-        let (claims, for_service) = (Some(permit.claims().clone().into()), permit.claims().for_service);
-        self.admit(permit, sidecar, given_up)
-            .await
-            .map(|session| (session, for_service))
-            .map_err(|refusal| Denial { refusal, claims })
+        let admitted = self.admit(&permit, via, given_up).await;
+        let session = admitted.map_err(|refusal| Denial { refusal, claims: Some(permit.claims().clone().into()) })?;
+        let identity = permit.claims().for_service.then_some(mesh.service_identity.as_str());
+        let response = allowed(handshake, tenant, &session, identity);
+        Ok((session, response))
     }
 
-    async fn admit(
-        &self,
-        permit: Permit,
-        sidecar: &SidecarId,
-        given_up: impl Fn() -> bool,
-    ) -> Result<Session, Refusal> {
+    async fn admit(&self, permit: &Permit, via: &Via, given_up: impl Fn() -> bool) -> Result<Session, Refusal> {
+        let try_once = async || {
+            self.mesh
+                .store
+                .admit(permit.clone(), via.clone(), Time::now())
+                .await
+                .unwrap_or(Err(Refusal::StoreUnavailable))
+        };
+        let Some(sidecar) = via.sidecar() else { return try_once().await };
         let deadline = Instant::now() + LANE_WAIT;
         let place = self.turns.join(sidecar);
         let _turn = timeout_at(deadline, place.turn()).await.map_err(|_| Refusal::NoLane)?;
         let spares = self.mesh.store.watch(Topic::Spares(sidecar.clone()));
         while !given_up() {
-            let verdict = self.mesh.store.admit(permit.clone(), sidecar.clone(), Time::now()).await;
-            match verdict.map_err(|_| Refusal::StoreUnavailable)? {
+            match try_once().await {
                 Err(Refusal::NoLane) if timeout_at(deadline, spares.changed()).await.is_ok() => {}
                 verdict => return verdict,
             }
@@ -133,70 +167,38 @@ impl Checker {
         Err(Refusal::NoLane)
     }
 
-    async fn audit(&self, denial: &Denial, handshake: &Handshake, sidecar: &SidecarId, tenant: &Tenant) {
+    async fn audit(&self, denial: &Denial, asked: &Asked) {
         let Some(claims) = &denial.claims else { return };
-        let client = handshake.client(tenant.trusted_hops);
+        let place = asked.place.as_ref().ok();
+        let client = asked.handshake.client(place.map_or(0, |(_, tenant)| tenant.trusted_hops));
+        let sidecar = place.and_then(|(via, _)| via.sidecar()).map(SidecarId::as_str);
         // The log has it even when the store is the trouble.
-        tracing::info!(reason = denial.refusal.code(), session = %claims.session, %sidecar, client = client.address, "refused");
+        tracing::info!(reason = denial.refusal.code(), session = %claims.session, sidecar, client = client.address, "refused");
         if denial.refusal != Refusal::StoreUnavailable {
             let _ = self.mesh.store.record_refusal(Event::refusal(Time::now(), denial.refusal, claims, &client)).await;
         }
     }
 }
 
-fn handshake(request: CheckRequest) -> Handshake {
-    let attributes = request.attributes.unwrap_or_default();
-    let peer = match attributes.source.and_then(|source| source.address?.address) {
-        Some(address::Address::SocketAddress(socket)) => socket.address.parse().ok(),
-        _ => None,
-    };
-    let http = attributes.request.and_then(|request| request.http).unwrap_or_default();
-    // Envoy fills one or the other, by its `encode_raw_headers`.
-    let raw = http.header_map.unwrap_or_default().headers.into_iter().map(|header| {
-        let value =
-            if header.raw_value.is_empty() { header.value } else { String::from_utf8_lossy(&header.raw_value).into() };
-        (header.key, value)
-    });
-    Handshake::new(http.method, http.path, peer, raw.chain(http.headers))
-}
-
-fn header(key: impl Into<String>, value: impl Into<String>, action: HeaderAppendAction) -> HeaderValueOption {
-    HeaderValueOption {
-        header: Some(HeaderValue { key: key.into(), value: value.into(), ..Default::default() }),
-        append_action: action.into(),
-        keep_empty_value: true,
-        ..Default::default()
+fn allowed(handshake: &Handshake, tenant: &Tenant, session: &Session, service_identity: Option<&str>) -> CheckResponse {
+    let mut rewrite = rewrite(handshake, tenant, &session.client.address, service_identity);
+    let mut fields = vec![(SESSION_KEY, session.id.to_string())];
+    rewrite.put(MAX_AGE_HEADER, max_age(session));
+    if let Carrier::Lane(_, lane) = session.carrier {
+        rewrite.put(BANK_HEADER, bank_name(lane.bank()));
+        fields.push((LANE_KEY, lane.to_string()));
     }
-}
-
-fn overwrite(key: impl Into<String>, value: impl Into<String>) -> HeaderValueOption {
-    header(key, value, HeaderAppendAction::OverwriteIfExistsOrAdd)
-}
-
-fn admitted(
-    handshake: &Handshake,
-    tenant: &Tenant,
-    session: &Session,
-    service_identity: Option<&str>,
-) -> CheckResponse {
-    let Rewrite { mut set, mut remove } = rewrite(handshake, tenant, &session.client.address, service_identity);
-    // Zero would mean no limit.
-    let max_age = session.expires_at.since(Time::now()).as_millis().max(1).to_string();
-    for (name, value) in [(BANK_HEADER, bank_name(session.lane.bank())), (MAX_AGE_HEADER, max_age)] {
-        // Envoy removes after it sets, so the client's copy is overwritten and not removed.
-        remove.remove(name);
-        set.insert(name.into(), value);
+    if session.needs_tether() {
+        hand_over(&mut rewrite, handshake, session);
     }
     let echo = header("sec-websocket-protocol", PROTOCOL, HeaderAppendAction::AddIfAbsent);
-    let fields = [(LANE_KEY, session.lane.to_string()), (SESSION_KEY, session.id.to_string())];
+    let fields = fields.into_iter().map(|(key, text)| (key.to_owned(), Value { kind: Some(Kind::StringValue(text)) }));
     CheckResponse {
         status: Some(rpc::Status::default()),
-        dynamic_metadata: Some(Struct {
-            fields: fields.map(|(key, text)| (key.to_owned(), Value { kind: Some(Kind::StringValue(text)) })).into(),
-        }),
+        dynamic_metadata: Some(Struct { fields: fields.collect() }),
         http_response: Some(HttpResponse::OkResponse(OkHttpResponse {
-            headers: set.into_iter().map(|(name, value)| overwrite(name, value)).collect(),
-            headers_to_remove: remove.into_iter().collect(),
+            headers: rewrite.set.into_iter().map(|(name, value)| overwrite(name, value)).collect(),
+            headers_to_remove: rewrite.remove.into_iter().collect(),
             response_headers_to_add: handshake.offers_our_protocol().then_some(echo).into_iter().collect(),
             ..Default::default()
         })),
@@ -204,21 +206,11 @@ fn admitted(
 }
 
 fn refused(refusal: Refusal) -> CheckResponse {
-    let mut headers = vec![
-        overwrite("x-lanekeeper-reason", refusal.code()),
-        overwrite("content-type", "application/json"),
-        overwrite("cache-control", "no-store"),
-    ];
-    if refusal.status() == 401 {
-        headers.push(overwrite("www-authenticate", "Bearer"));
-    }
+    let (headers, body) = headers::explain(refusal);
+    let status = Some(HttpStatus { code: refusal.status().into() });
     CheckResponse {
         status: Some(rpc::Status { code: tonic::Code::PermissionDenied.into(), ..Default::default() }),
         dynamic_metadata: None,
-        http_response: Some(HttpResponse::DeniedResponse(DeniedHttpResponse {
-            status: Some(HttpStatus { code: refusal.status().into() }),
-            headers,
-            body: serde_json::json!({"error": refusal.to_string(), "code": refusal.code()}).to_string(),
-        })),
+        http_response: Some(HttpResponse::DeniedResponse(DeniedHttpResponse { status, headers, body })),
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::resources::{Kind, Resource};
+use super::routes::Routes;
 use super::subscription::{Protocol, Subscription, Update, Versions};
 use crate::domain::lane::{Bank, Lane, Plan};
 use crate::domain::tenant::Tenant;
@@ -117,7 +118,7 @@ impl Feed {
             let resources = match kind {
                 Kind::Cluster => plan.banks().map(|(bank, _)| Resource::Cluster(bank)).collect(),
                 Kind::Listener => plan.banks().map(|(bank, lanes)| Resource::Listener(bank, lanes)).collect(),
-                Kind::Routes => vec![Resource::Routes { health_paths: tenant.as_ref()?.health_paths.clone() }],
+                Kind::Routes => vec![Resource::Routes(Routes::of(tenant.as_ref()?))],
             };
             let meaning = Meaning { spares_end: plan.spares_end(), gone: plan.leaving().clone() };
             // With the stream's token in it, a nonce from an earlier stream can never match.

@@ -9,6 +9,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use tonic::Status;
 
+use super::routes::Routes;
 use super::{Mesh, bootstrap};
 use crate::api_error::Code;
 use crate::domain::names::{SidecarId, TenantName};
@@ -26,9 +27,15 @@ const HEARTBEAT_HEADER: &str = "x-lanekeeper-heartbeat";
 /// Each one costs a call to the API server, and anyone can ask.
 const ENROLMENTS_A_MINUTE: NonZeroU32 = NonZeroU32::new(1200).unwrap();
 
-/// An authenticated sidecar. Its tenant comes from its credential, and nothing in `node` is believed.
 #[derive(Clone)]
-pub struct Caller {
+pub enum Caller {
+    Sidecar(Arc<Sidecar>),
+    /// Any proxy that the mesh lets reach the listener for Istio.
+    Istio,
+}
+
+/// An authenticated sidecar. Its tenant comes from its credential, and nothing in `node` is believed.
+pub struct Sidecar {
     pub id: SidecarId,
     pub tenant_name: TenantName,
     /// `None` for an enrolled pod whose tenant is not loaded, or no longer exists. It admits nobody,
@@ -44,10 +51,20 @@ impl Caller {
         request.extensions().get().cloned().ok_or_else(|| Status::internal("the call was not authenticated"))
     }
 
+    pub fn sidecar(&self) -> Option<&Arc<Sidecar>> {
+        if let Self::Sidecar(sidecar) = self { Some(sidecar) } else { None }
+    }
+}
+
+impl Sidecar {
+    pub fn of<T>(request: &tonic::Request<T>) -> Result<Arc<Self>, Status> {
+        Caller::of(request)?.sidecar().cloned().ok_or_else(|| Status::permission_denied("this is for sidecars"))
+    }
+
     /// For a long stream: whether the credential still holds, and for the same routes.
     pub fn is_current(&self, mesh: &Mesh) -> bool {
-        let paths = |tenant: &Option<Arc<Tenant>>| tenant.as_ref().map(|tenant| tenant.health_paths.clone());
-        mesh.holder(self.credential.expose()).is_some_and(|holder| paths(&holder.tenant) == paths(&self.tenant))
+        let routes = |tenant: &Option<Arc<Tenant>>| tenant.as_deref().map(Routes::of);
+        mesh.holder(self.credential.expose()).is_some_and(|holder| routes(&holder.tenant) == routes(&self.tenant))
     }
 }
 
@@ -61,7 +78,7 @@ pub async fn authenticate(State(mesh): State<Arc<Mesh>>, mut request: Request, n
     }
     match mesh.caller(&request) {
         Ok(caller) => {
-            request.extensions_mut().insert(caller);
+            request.extensions_mut().insert(Caller::Sidecar(Arc::new(caller)));
             next.run(request).await
         }
         Err(status) => with_plain_spaces(status.into_http()),
@@ -95,7 +112,7 @@ impl Mesh {
         Some(Holder { tenant_name: enrolment.tenant.clone(), tenant, id: Some(enrolment.sidecar.clone()) })
     }
 
-    fn caller(&self, request: &Request) -> Result<Caller, Status> {
+    fn caller(&self, request: &Request) -> Result<Sidecar, Status> {
         let header = |name| header_text(request.headers(), name).unwrap_or_default();
         let invalid = |name| move |problem| Status::invalid_argument(format!("{name}: {problem}"));
         let credential = bearer(header("authorization")).unwrap_or_default();
@@ -103,7 +120,7 @@ impl Mesh {
             self.metrics.unauthenticated("sidecars");
             return Err(Status::unauthenticated("no tenant and no living pod has this sidecar's credential"));
         };
-        Ok(Caller {
+        Ok(Sidecar {
             id: id
                 .map_or_else(|| SidecarId::new(&tenant_name, header(NAME_HEADER)), Ok)
                 .map_err(invalid(NAME_HEADER))?,

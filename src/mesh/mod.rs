@@ -1,21 +1,25 @@
-//! What talks to Envoy: Check, xDS, access logs, and the bootstrap that points Envoy at them.
+//! What talks to Envoy: Check, xDS, access logs, tethers, and the bootstrap that points Envoy at them.
 
 mod access_log;
 mod ads;
 pub mod bootstrap;
 mod check;
 mod feed;
+mod headers;
 mod identity;
 mod resources;
 mod routes;
 mod subscription;
+mod tether;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
 use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryServiceServer;
-use identity::Caller;
+use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessorServer;
+use identity::{Caller, Sidecar};
+pub use tether::Tethers;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -30,7 +34,8 @@ use crate::telemetry::Metrics;
 
 /// Envoy takes 96 KiB of headers, and its first xDS request names every extension and bank.
 const MAX_MESSAGE_BYTES: usize = 512 << 10;
-const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// A chunk of a socket is at most what Envoy buffers for a connection or an HTTP/2 stream.
+const MAX_CHUNK_BYTES: usize = 20 << 20;
 
 pub struct Mesh {
     pub store: Store,
@@ -45,17 +50,24 @@ pub struct Mesh {
     pub keepalive: Duration,
     /// Envoy drops a bank, and so closes its sockets, when it has not been renewed for this long.
     pub outage_limit: Option<Duration>,
+    pub tethers: Tethers,
     pub metrics: Arc<Metrics>,
     pub shutdown: CancellationToken,
 }
 
-pub fn router(mesh: Mesh) -> axum::Router {
-    let mesh = Arc::new(mesh);
+/// What every proxy may call.
+fn check_and_tether(mesh: &Arc<Mesh>) -> tonic::service::Routes {
     let check =
         AuthorizationServer::new(check::Checker::new(mesh.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let tether =
+        ExternalProcessorServer::new(tether::Processor(mesh.clone())).max_decoding_message_size(MAX_CHUNK_BYTES);
+    tonic::service::Routes::new(check).add_service(tether)
+}
+
+pub fn sidecars_router(mesh: Arc<Mesh>) -> axum::Router {
     let ads =
         AggregatedDiscoveryServiceServer::new(ads::Ads(mesh.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    tonic::service::Routes::new(check)
+    check_and_tether(&mesh)
         .add_service(ads)
         .into_axum_router()
         .merge(access_log::route(mesh.clone()))
@@ -63,15 +75,9 @@ pub fn router(mesh: Mesh) -> axum::Router {
         .merge(identity::enrolment_route(mesh))
 }
 
-impl Mesh {
-    /// Repeats a write that must not be lost until the store takes it, or the service stops.
-    async fn insist<F: Future<Output = Result<(), StoreError>>>(&self, write: impl Fn() -> F) {
-        while write().await.is_err() {
-            if self.shutdown.run_until_cancelled(tokio::time::sleep(RETRY_EVERY)).await.is_none() {
-                return;
-            }
-        }
-    }
+/// Asks for no credential, since Istio can send none. The mesh must guard it.
+pub fn istio_router(mesh: &Arc<Mesh>) -> axum::Router {
+    check_and_tether(mesh).into_axum_router().layer(axum::Extension(Caller::Istio))
 }
 
 impl From<StoreError> for Status {

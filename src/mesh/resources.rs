@@ -58,14 +58,14 @@ impl Kind {
 pub enum Resource {
     Cluster(Bank),
     Listener(Bank, LaneSet),
-    Routes { health_paths: Vec<String> },
+    Routes(routes::Routes),
 }
 
 impl Resource {
     pub fn name(&self) -> String {
         match self {
             Self::Cluster(bank) | Self::Listener(bank, _) => bank_name(*bank),
-            Self::Routes { .. } => routes::NAME.into(),
+            Self::Routes(_) => routes::NAME.into(),
         }
     }
 
@@ -74,9 +74,7 @@ impl Resource {
             Self::Cluster(_) => "1".into(),
             Self::Listener(_, lanes) => format!("{:08x}", lanes.0),
             // Routes may differ between releases, and changing them closes nothing.
-            Self::Routes { health_paths } => {
-                sha256_hex(format!("{} {health_paths:?}", env!("CARGO_PKG_VERSION")))[..16].into()
-            }
+            Self::Routes(routes) => sha256_hex(format!("{} {routes:?}", env!("CARGO_PKG_VERSION")))[..16].into(),
         }
     }
 
@@ -84,7 +82,7 @@ impl Resource {
         match self {
             Self::Cluster(bank) => pack_any(cluster(*bank)),
             Self::Listener(bank, lanes) => pack_any(listener(*bank, *lanes)),
-            Self::Routes { health_paths } => pack_any(routes::build(health_paths)),
+            Self::Routes(routes) => pack_any(routes.build()),
         }
     }
 }

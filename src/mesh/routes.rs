@@ -8,6 +8,7 @@ use envoy_types::pb::envoy::config::route::v3::{
     HeaderMatcher, Route, RouteAction, RouteConfiguration, RouteMatch, VirtualHost, route,
 };
 use envoy_types::pb::envoy::extensions::filters::http::ext_authz::v3::{ExtAuthzPerRoute, ext_authz_per_route};
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::{ExtProcPerRoute, ext_proc_per_route};
 use envoy_types::pb::envoy::extensions::filters::http::header_mutation::v3::{HeaderMutationPerRoute, Mutations};
 use envoy_types::pb::envoy::r#type::matcher::v3::string_matcher::MatchPattern;
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, StringMatcher};
@@ -15,24 +16,48 @@ use envoy_types::pb::google::protobuf::Duration;
 use envoy_types::util::pack_any;
 
 use super::resources::{APPLICATION_CLUSTER, BANK_HEADER};
+use crate::domain::tenant::Tenant;
 
 // These names are shared with `envoy/sidecar.yaml`.
 pub const NAME: &str = "front";
 const CHECK_FILTER: &str = "envoy.filters.http.ext_authz";
 const STRIP_FILTER: &str = "strip_headers";
+const TETHER_FILTER: &str = "envoy.filters.http.ext_proc";
 
-pub fn build(health_paths: &[String]) -> RouteConfiguration {
-    let routes = health_paths.iter().map(|path| health(path)).chain([through_a_lane()]).collect();
-    RouteConfiguration {
-        name: NAME.into(),
-        virtual_hosts: vec![VirtualHost { name: NAME.into(), domains: vec!["*".into()], routes, ..Default::default() }],
-        ..Default::default()
+/// All that a tenant's routes are made from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Routes {
+    health_paths: Vec<String>,
+    inspected: bool,
+}
+
+impl Routes {
+    pub fn of(tenant: &Tenant) -> Self {
+        Self { health_paths: tenant.health_paths.clone(), inspected: tenant.frames.is_some() }
+    }
+
+    pub fn build(&self) -> RouteConfiguration {
+        let routes =
+            self.health_paths.iter().map(|path| health(path)).chain([through_a_lane(self.inspected)]).collect();
+        RouteConfiguration {
+            name: NAME.into(),
+            virtual_hosts: vec![VirtualHost {
+                name: NAME.into(),
+                domains: vec!["*".into()],
+                routes,
+                ..Default::default()
+            }],
+            ..Default::default()
+        }
     }
 }
 
 /// Everything else goes to Check, which lets only upgrades pass.
-fn through_a_lane() -> Route {
+fn through_a_lane(inspected: bool) -> Route {
+    // The filter is off until a route has settings for it.
+    let on = ExtProcPerRoute { r#override: Some(ext_proc_per_route::Override::Overrides(Default::default())) };
     Route {
+        typed_per_filter_config: inspected.then(|| (TETHER_FILTER.into(), pack_any(on))).into_iter().collect(),
         r#match: Some(RouteMatch { path_specifier: Some(PathSpecifier::Prefix("/".into())), ..Default::default() }),
         // Zero is "never"; the default is 15 s.
         action: Some(forward(ClusterSpecifier::ClusterHeader(BANK_HEADER.into()), 0)),

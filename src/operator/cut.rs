@@ -23,7 +23,7 @@ impl Api {
         let after = input::duration("after", &request.after, Duration::ZERO, 24 * DAY)?.unwrap_or_default();
         match self.find(&request.id).await {
             Ok(session) => {
-                let span = tracing::info_span!(target: traces::TARGET, "cut", otel.kind = "server", session = %session.id, sidecar = %session.sidecar);
+                let span = tracing::info_span!(target: traces::TARGET, "cut", otel.kind = "server", session = %session.id, sidecar = session.sidecar().map(|id| id.as_str()));
                 cut_session(&self.store, session, CutOrder { actor, reason, after, revoke_login: request.revoke_login })
                     .instrument(traces::continuing(caller.traceparent.as_deref(), span))
                     .await

@@ -58,6 +58,8 @@ impl Api {
         let filter = AuditFilter {
             user: optional("user", &request.user)?,
             tenant: optional("tenant", &request.tenant)?,
+            without_frames: request.without_frames,
+            after: Some(request.after_id).filter(|id| *id > 0),
             session: optional("sessionId", &request.session_id)?,
             action: optional("action", &request.action)
                 .map_err(|_| invalid("action", format!("use one of {}", Action::VARIANTS.join(", "))))?,

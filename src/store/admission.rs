@@ -5,25 +5,25 @@ use super::sql::params;
 use super::writer::{Priority, Tx};
 use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
-use crate::domain::decision::{Permit, Standing};
+use crate::domain::decision::{Permit, Standing, Via};
 use crate::domain::lane::Lane;
 use crate::domain::names::SidecarId;
 use crate::domain::refusal::Refusal;
-use crate::domain::session::Session;
+use crate::domain::session::{Carrier, Session};
 use crate::domain::time::Time;
 
 impl Store {
     /// A refusal changes nothing, and leaves the ticket unspent.
-    pub async fn admit(&self, permit: Permit, sidecar: SidecarId, now: Time) -> Result<Result<Session, Refusal>> {
+    pub async fn admit(&self, permit: Permit, via: Via, now: Time) -> Result<Result<Session, Refusal>> {
         // The service's own connection is part of a kill, which must get through an overload.
         let priority = if permit.claims().for_service { Priority::Urgent } else { Priority::Normal };
         self.writer
             .write(priority, move |tx| {
                 Box::pin(async move {
-                    let verdict = permit.admit(&sidecar, standing(tx, &permit, &sidecar, now).await?, now);
+                    let verdict = permit.admit(&via, standing(tx, &permit, via.sidecar(), now).await?, now);
                     if let Ok(session) = &verdict {
                         insert(tx, session).await?;
-                        tx.record(Event::admission(session, permit.claims())).await?;
+                        tx.record(Event::admission(session, permit.claims()));
                     }
                     Ok(verdict)
                 })
@@ -32,10 +32,11 @@ impl Store {
     }
 }
 
-async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId, now: Time) -> Result<Standing> {
+async fn standing(tx: &mut Tx, permit: &Permit, sidecar: Option<&SidecarId>, now: Time) -> Result<Standing> {
     let query = "SELECT
         (SELECT COUNT(*) FROM sessions WHERE id = $1) AS spent,
-        (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL AND withdrawn_for IS NULL) AS live,
+        (SELECT COUNT(*) FROM sessions WHERE email = $2 AND ended_at IS NULL AND withdrawn_for IS NULL
+            AND carrier <> 'unwatched') AS live,
         (SELECT next_lane FROM sidecars WHERE id = $3 AND next_lane < ready_until) AS spare,
         (SELECT expires_at FROM logins WHERE id = $4 AND ended_at IS NULL) AS login_until,
         (SELECT COUNT(*) FROM locks WHERE email = $2 AND lifted = 0 AND (expires_at IS NULL OR expires_at > $5)) AS locked,
@@ -53,14 +54,21 @@ async fn standing(tx: &mut Tx, permit: &Permit, sidecar: &SidecarId, now: Time) 
 }
 
 async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
-    let Session { id, user, tenant, login, sidecar, lane, client, admitted_at, expires_at, .. } = session;
-    tx.execute("UPDATE sidecars SET next_lane = $2 WHERE id = $1", params![sidecar, lane.next()]).await?;
-    if lane.next().spares_end() != lane.spares_end() {
-        tx.announce(Topic::Lanes(sidecar.clone()));
-    }
+    let Session { id, user, tenant, login, carrier, inspected, client, admitted_at, expires_at, .. } = session;
+    let (sidecar, lane) = match carrier {
+        Carrier::Lane(sidecar, lane) => {
+            tx.execute("UPDATE sidecars SET next_lane = $2 WHERE id = $1", params![sidecar, lane.next()]).await?;
+            if lane.next().spares_end() != lane.spares_end() {
+                tx.announce(Topic::Lanes(sidecar.clone()));
+            }
+            (sidecar.as_str(), *lane)
+        }
+        Carrier::Tether | Carrier::Unwatched => (id.as_str(), Lane(0)),
+    };
     let insert = "INSERT INTO sessions
-        (id, email, tenant, sidecar, lane, address, user_agent, origin, admitted_at, seen_at, expires_at, login)
-        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10, $11)";
+        (id, email, tenant, sidecar, lane, address, user_agent, origin, admitted_at, seen_at, expires_at, login,
+         carrier, inspected)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10, $11, $12, $13)";
     let params = params![
         id,
         user,
@@ -72,7 +80,9 @@ async fn insert(tx: &mut Tx, session: &Session) -> Result<()> {
         client.origin,
         admitted_at,
         expires_at,
-        login
+        login,
+        carrier.as_ref(),
+        inspected
     ];
     tx.execute(insert, params).await.map(drop)
 }

@@ -12,6 +12,9 @@ pub struct AuditFilter {
     pub tenant: Option<TenantName>,
     pub session: Option<SessionPrefix>,
     pub action: Option<Action>,
+    pub without_frames: bool,
+    /// Only events with a higher sequence number.
+    pub after: Option<i64>,
 }
 
 impl Store {
@@ -23,7 +26,12 @@ impl Store {
     pub async fn record(&self, event: Event) -> Result<()> {
         // The service acts by itself only to end things, which must get through an overload.
         let priority = if event.actor == SERVICE { Priority::Urgent } else { Priority::Normal };
-        self.writer.write(priority, |tx| Box::pin(tx.record(event))).await
+        self.writer
+            .write(priority, |tx| {
+                tx.record(event);
+                Box::pin(async { Ok(()) })
+            })
+            .await
     }
 
     /// Like [`Self::record`], until the ticket has [`MAX_REFUSALS_PER_TICKET`].
@@ -33,8 +41,11 @@ impl Store {
                 Box::pin(async move {
                     let count = "SELECT COUNT(*) AS stored FROM audit WHERE session = $1 AND action = $2";
                     let rows = tx.fetch(count, params![event.session, event.action.as_ref()]).await?;
-                    if rows[0].int("stored")? < MAX_REFUSALS_PER_TICKET {
-                        tx.record(event).await?;
+                    let same = |other: &&Event| (&other.session, other.action) == (&event.session, event.action);
+                    if rows[0].int("stored")? + (tx.recorded.iter().filter(same).count() as i64)
+                        < MAX_REFUSALS_PER_TICKET
+                    {
+                        tx.record(event);
                     }
                     Ok(())
                 })
@@ -50,20 +61,28 @@ impl Store {
             .and_some("tenant = ?", filter.tenant)
             .and_some("session >= ?", low)
             .and_some("session < ?", high)
-            .and_some("action = ?", filter.action.as_ref().map(AsRef::<str>::as_ref));
+            .and_some("action = ?", filter.action.as_ref().map(AsRef::<str>::as_ref))
+            .and_some("action <> ?", filter.without_frames.then_some(Action::Frame.as_ref()))
+            .and_some("seq > ?", filter.after);
         self.newest("SELECT * FROM audit", conditions, page, |row| Ok((row.int("seq")?, event(row)?))).await
     }
 }
 
 impl Tx {
-    pub(super) async fn record(&mut self, event: Event) -> Result<()> {
-        let insert = "INSERT INTO audit (at, action, outcome, actor, email, tenant, session, reason, address, detail)
-                      VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
-        let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail, .. } = &event;
-        let params = params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail];
-        self.execute(insert, params).await?;
+    /// It is inserted just before the commit, together with the others.
+    pub(super) fn record(&mut self, event: Event) {
         self.recorded.push(event);
-        Ok(())
+    }
+
+    pub(super) async fn insert_recorded(&mut self) -> Result<()> {
+        let row = |event: &Event| {
+            let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail, frame, .. } = event;
+            let frame = frame.as_ref().map(|frame| serde_json::json!(frame).to_string());
+            params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail, frame]
+        };
+        let rows = self.recorded.iter().map(row).collect();
+        self.insert("audit (at, action, outcome, actor, email, tenant, session, reason, address, detail, frame)", rows)
+            .await
     }
 }
 
@@ -79,6 +98,7 @@ fn event(row: &Row) -> Result<Event> {
         reason: row.text("reason")?,
         address: row.text("address")?,
         detail: row.text("detail")?,
+        frame: row.maybe_json("frame")?,
         confirms: None,
     })
 }

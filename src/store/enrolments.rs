@@ -54,7 +54,8 @@ impl Store {
                                   VALUES ($1, $2, $3, $4, $5, $6)
                                   ON CONFLICT (pod_uid) DO UPDATE SET fingerprint = $2, tenant = $5, sidecar = $6";
                     tx.execute(upsert, params![pod_uid, fingerprint, namespace, pod, tenant, sidecar]).await?;
-                    tx.record(event).await
+                    tx.record(event);
+                    Ok(())
                 })
             })
             .await

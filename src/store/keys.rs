@@ -47,7 +47,8 @@ impl Store {
                     let insert = "INSERT INTO signing_keys (private_key, created_at) VALUES ($1, $2)";
                     tx.execute(insert, params![private.expose(), event.at]).await?;
                     tx.announce(Topic::Keys);
-                    tx.record(event).await
+                    tx.record(event);
+                    Ok(())
                 })
             })
             .await

@@ -1,13 +1,12 @@
 //! Locks. Setting one ends the user's logins and orders every cut in the same commit, and admission
 //! reads it in its own, so no socket slips between the two.
 
-use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::sql::{Conditions, Row, params};
 use super::transitions::live;
 use super::writer::{Priority, Tx};
-use super::{Page, PageRequest, Result, Store, StoreError};
+use super::{Page, PageRequest, Result, Store};
 use crate::domain::audit::Event;
 use crate::domain::lock::Lock;
 use crate::domain::names::Email;
@@ -28,7 +27,7 @@ impl Store {
                 Box::pin(async move {
                     let lock = tx.lock(&new.user).await?.into_iter().fold(new, Lock::following);
                     tx.save_lock(&lock).await?;
-                    tx.record(event.clone()).await?;
+                    tx.record(event.clone());
                     let cut = Cut { due_at: event.at, by: lock.by.clone(), reason: lock.reason.clone(), trace: None };
                     let sessions = tx
                         .change(live().and("email = ?", &lock.user), |session| session.order_cut(cut.clone(), event.at))
@@ -56,7 +55,7 @@ impl Store {
                 Box::pin(async move {
                     let Some(mut lock) = tx.lock(&user).await? else { return Ok(None) };
                     if let Some(event) = change(&mut lock) {
-                        tx.record(event).await?;
+                        tx.record(event);
                     }
                     tx.save_lock(&lock).await?;
                     Ok(Some(lock))
@@ -117,9 +116,6 @@ impl Tx {
 }
 
 fn lock(row: &Row) -> Result<Lock> {
-    fn json<T: DeserializeOwned>(row: &Row, column: &'static str) -> Result<T> {
-        serde_json::from_value(row.text(column)?).map_err(|_| StoreError::Corrupt(column))
-    }
     Ok(Lock {
         user: row.text("email")?,
         generation: row.int("generation")?,
@@ -130,7 +126,7 @@ fn lock(row: &Row) -> Result<Lock> {
         reason: row.text("reason")?,
         pod_action: row.text("pod_action")?,
         revoked: row.int("revoked")? != 0,
-        steps: json(row, "steps")?,
-        holds: json(row, "holds")?,
+        steps: row.maybe_json("steps")?.unwrap_or_default(),
+        holds: row.maybe_json("holds")?.unwrap_or_default(),
     })
 }

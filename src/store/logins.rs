@@ -133,7 +133,7 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
     tx.execute(upsert, params![id, fingerprint.as_str(), user, subject, provider_session, issued_at, expires_at])
         .await?;
     let login = Login { id, user, expires_at };
-    tx.record(event.about_login(&login)).await?;
+    tx.record(event.about_login(&login));
     Ok(Ok(login))
 }
 
@@ -147,8 +147,7 @@ impl Tx {
         for row in self.fetch(&format!("SELECT * FROM logins WHERE {}", matching.sql()), matching.params).await? {
             let login = login(&row)?;
             self.execute("UPDATE logins SET ended_at = $2 WHERE id = $1", params![login.id, now]).await?;
-            self.record(Event { action: Action::Logout, outcome: "ended".into(), ..event.clone() }.about_login(&login))
-                .await?;
+            self.record(Event { action: Action::Logout, outcome: "ended".into(), ..event.clone() }.about_login(&login));
             sessions.extend(
                 self.change(live().and("login = ?", login.id), |session| session.order_cut(cut.clone(), now)).await?,
             );

@@ -13,6 +13,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("logins", include_str!("migrations/0002_logins.sql")),
     ("kills", include_str!("migrations/0003_kills.sql")),
     ("replicas", include_str!("migrations/0004_replicas.sql")),
+    ("tethers", include_str!("migrations/0005_tethers.sql")),
 ];
 
 pub fn migrator(translate: fn(&str) -> String) -> Migrator {

@@ -20,6 +20,7 @@ mod sessions;
 mod sidecars;
 mod sql;
 mod sqlite;
+mod tethers;
 mod transitions;
 mod watch;
 mod writer;
@@ -29,6 +30,7 @@ pub mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use audit::AuditFilter;
 pub use copy::copy;
@@ -37,11 +39,14 @@ pub use page::{Page, PageRequest};
 pub use replicas::{LATE, RENEW_EVERY};
 pub use sessions::{SessionFilter, Totals};
 pub use sidecars::{Acknowledgement, StreamId};
+use tokio_util::sync::CancellationToken;
 pub use transitions::{Entry, Subject};
 pub use watch::{Topic, Watch};
 
 use crate::domain::secret::{Secret, random};
 use crate::domain::time::Time;
+
+pub const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 /// Where the store is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,6 +90,7 @@ pub struct Store {
     watchers: watch::Watchers,
     /// Names this process among the replicas.
     replica: Arc<str>,
+    closed: CancellationToken,
 }
 
 impl Store {
@@ -119,6 +125,7 @@ impl Store {
             database,
             watchers,
             replica,
+            closed: CancellationToken::new(),
         }
     }
 
@@ -130,7 +137,19 @@ impl Store {
     /// Commits what is waiting, gives up this replica's sidecars, and lets go of the database.
     pub async fn close(&self) {
         let _ = self.leave(Time::now()).await;
+        self.closed.cancel();
         self.database.close().await;
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_cancelled()
+    }
+
+    /// Repeats a write that must not be lost until the store takes it, or is closed.
+    pub async fn insist<F: Future<Output = Result<()>>>(&self, write: impl Fn() -> F) {
+        while write().await.is_err() && !self.is_closed() {
+            tokio::time::sleep(RETRY_EVERY).await;
+        }
     }
 
     /// A write of one statement.

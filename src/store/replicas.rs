@@ -104,6 +104,6 @@ impl Tx {
             // If that replica lives after all, its stream finds its claim void and the sidecar reconnects.
             self.announce(Topic::Lanes(row.text("id")?));
         }
-        Ok(())
+        self.end_orphaned_tethers(now).await
     }
 }

@@ -13,6 +13,18 @@ use crate::domain::time::{DAY, Time};
 const STEP: u64 = 500;
 
 impl Store {
+    /// Deletes all but the newest `keep` records of frames.
+    pub async fn prune_frames(&self, keep: i64) -> Result<()> {
+        let newest_to_go = "SELECT seq FROM audit WHERE action = 'frame' ORDER BY seq DESC LIMIT 1 OFFSET $1";
+        let Some(row) = self.database.fetch(newest_to_go, params![keep]).await?.pop() else { return Ok(()) };
+        let delete = format!(
+            "DELETE FROM audit WHERE seq IN (SELECT seq FROM audit WHERE action = 'frame' AND seq <= $1 LIMIT {})",
+            10 * STEP
+        );
+        while self.execute(Priority::Normal, delete.clone(), params![row.int("seq")?]).await? > 0 {}
+        Ok(())
+    }
+
     pub async fn prune(&self, keep_sessions: Duration, keep_audit: Duration, now: Time) -> Result<()> {
         // A session's row is what marks its ticket as spent, so it must outlast the ticket.
         let keep_sessions = keep_sessions.max(MAX_TTL + 2 * LEEWAY);

@@ -3,10 +3,10 @@
 use strum::EnumString;
 
 use super::sql::{Conditions, Row, params};
-use super::{Page, PageRequest, Result, Store};
+use super::{Page, PageRequest, Result, Store, StoreError};
 use crate::domain::lane::Lane;
-use crate::domain::names::{Email, SessionPrefix, TenantName};
-use crate::domain::session::{Client, Cut, End, Session, Traffic, Withdrawal};
+use crate::domain::names::{Email, SessionId, SessionPrefix, TenantName};
+use crate::domain::session::{Carrier, Client, Cut, End, Session, Traffic, Withdrawal};
 use crate::domain::time::Time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumString)]
@@ -33,7 +33,7 @@ pub struct Totals {
 
 impl Store {
     pub async fn totals(&self) -> Result<Totals> {
-        let query = "SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut') AS pending,
+        let query = "SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut' AND carrier <> 'unwatched') AS pending,
                          (SELECT COUNT(stream) FROM sidecars) AS connected
                      FROM sessions WHERE ended_at IS NULL";
         let row = &self.database.fetch(query, params![]).await?[0];
@@ -48,6 +48,10 @@ impl Store {
             Liveness::All => conditions,
         };
         self.newest("SELECT * FROM sessions", conditions, page, session).await
+    }
+
+    pub async fn session(&self, id: &SessionId) -> Result<Option<Session>> {
+        self.database.fetch("SELECT * FROM sessions WHERE id = $1", params![id]).await?.first().map(session).transpose()
     }
 
     /// Up to five matches, live or not. Were ended ones left out, a prefix typed for a session that
@@ -81,8 +85,13 @@ pub(super) fn session(row: &Row) -> Result<Session> {
         user: row.text("email")?,
         tenant: row.text("tenant")?,
         login: row.maybe_text("login")?,
-        sidecar: row.text("sidecar")?,
-        lane: Lane(row.int("lane")?),
+        carrier: match row.0.text("carrier")? {
+            Some("lane") => Carrier::Lane(row.text("sidecar")?, Lane(row.int("lane")?)),
+            Some("tether") => Carrier::Tether,
+            Some("unwatched") => Carrier::Unwatched,
+            _ => return Err(StoreError::Corrupt("carrier")),
+        },
+        inspected: row.int("inspected")? != 0,
         client: Client {
             address: row.text("address")?,
             user_agent: row.text("user_agent")?,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::sql::{Conditions, Row, params};
 use super::writer::{Priority, Tx};
-use super::{Page, PageRequest, Result, Store, StoreError, Topic};
+use super::{Page, PageRequest, Result, Store, Topic};
 use crate::domain::lane::{Lane, Reading};
 use crate::domain::names::{SidecarId, TenantName};
 use crate::domain::secret::random;
@@ -58,13 +58,7 @@ impl Store {
         if attached.is_err() {
             // It may have been committed all the same, and the sidecar would then seem connected for ever.
             let store = self.clone();
-            tokio::spawn(async move {
-                while let Err(StoreError::Database(_) | StoreError::Overloaded) =
-                    store.detach(stream.clone(), Time::now()).await
-                {
-                    tokio::time::sleep(TIME_TO_RECONNECT / 3).await;
-                }
-            });
+            tokio::spawn(async move { store.insist(|| store.detach(stream.clone(), Time::now())).await });
         }
         attached
     }

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use async_trait::async_trait;
+use serde::de::DeserializeOwned;
 
 use super::watch::Change;
 use super::{Result, StoreError};
@@ -119,6 +120,10 @@ impl Row {
 
     pub fn time(&self, column: &'static str) -> Result<Time> {
         self.int(column).map(Time)
+    }
+
+    pub fn maybe_json<T: DeserializeOwned>(&self, column: &'static str) -> Result<Option<T>> {
+        self.0.text(column)?.map(serde_json::from_str).transpose().map_err(|_| StoreError::Corrupt(column))
     }
 
     pub fn maybe_text<T: FromStr>(&self, column: &'static str) -> Result<Option<T>> {

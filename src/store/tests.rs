@@ -14,7 +14,7 @@ use super::sidecars::AttachError;
 use super::sql::params;
 use super::*;
 use crate::domain::audit::{Action, Actor, Event, MAX_REFUSALS_PER_TICKET};
-use crate::domain::decision::{Permit, Rules};
+use crate::domain::decision::{Permit, Rules, Via};
 use crate::domain::fixtures::{NOW, lock, permit, rules, tenant};
 use crate::domain::lane::{Lane, Plan};
 use crate::domain::refusal::Refusal;
@@ -56,8 +56,8 @@ impl Scratch {
     }
 
     pub async fn end(&self, session: &Session) {
-        let entries = vec![(Subject::Lane(session.lane), Report::LaneClosed)];
-        self.store.hear(session.sidecar.clone(), entries, SECOND, NOW).await.unwrap();
+        let entries = vec![(Subject::Lane(session.lane()), Report::LaneClosed)];
+        self.store.hear(hello("pod").id, entries, SECOND, NOW).await.unwrap();
     }
 
     pub async fn reload(&self, session: &Session) -> Option<Session> {
@@ -73,7 +73,7 @@ impl Scratch {
     }
 
     pub async fn admit(&self, permit: Permit) -> Result<Session, Refusal> {
-        self.store.admit(permit, hello("pod").id, NOW).await.unwrap()
+        self.store.admit(permit, Via::Sidecar(hello("pod").id), NOW).await.unwrap()
     }
 
     async fn events(&self) -> usize {
@@ -104,7 +104,7 @@ async fn racing_admissions_respect_the_limit_and_never_share_a_lane(scratch: Scr
     scratch.ready().await;
     let rules = Rules { max_per_user: 7, ..rules() };
     let verdicts = join_all((0..30).map(|_| scratch.admit(permit(&tenant("alice"), &rules, NOW)))).await;
-    let lanes: std::collections::BTreeSet<_> = verdicts.iter().flatten().map(|session| session.lane).collect();
+    let lanes: std::collections::BTreeSet<_> = verdicts.iter().flatten().map(|session| session.lane()).collect();
     assert_eq!(lanes.len(), 7);
     assert_eq!(verdicts.iter().filter(|verdict| **verdict == Err(Refusal::SessionLimit)).count(), 23);
 }
@@ -156,7 +156,7 @@ async fn a_twin_does_not_take_over_while_the_service_restarts(mut scratch: Scrat
         scratch.store.attach(hello("pod"), true, NOW + SECOND).await.unwrap().unwrap_err(),
         AttachError::NameInUse
     );
-    assert!(scratch.reload(&session).await.unwrap().needs_lane());
+    assert!(scratch.reload(&session).await.unwrap().is_wanted());
     assert!(scratch.store.attach(hello("pod"), true, NOW + 60 * SECOND).await.unwrap().is_ok());
 }
 
@@ -219,7 +219,7 @@ async fn an_overload_is_shed_while_cuts_and_kills_get_through(scratch: Scratch) 
     // On this one thread the writer cannot run while the queue is being filled.
     let mint = || tokio::task::unconstrained(scratch.store.record(event(NOW))).now_or_never();
     assert!(matches!((0..5000).find_map(|_| mint()), Some(Err(StoreError::Overloaded))));
-    let (admitted, (), killed) = tokio::join!(biased; scratch.store.admit(fresh_permit(), session.sidecar.clone(), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)));
+    let (admitted, (), killed) = tokio::join!(biased; scratch.store.admit(fresh_permit(), Via::Sidecar(hello("pod").id), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)));
     assert!(matches!(admitted, Err(StoreError::Overloaded)));
     assert_eq!(killed.unwrap().1, 1);
 }
@@ -233,7 +233,8 @@ async fn one_ticket_cannot_fill_the_audit_log(scratch: Scratch) {
 async fn a_failed_write_leaves_nothing_of_its_batch(scratch: Scratch) {
     let failed = scratch.store.writer.write(writer::Priority::Normal, |tx| {
         Box::pin(async {
-            tx.record(event(NOW)).await?;
+            tx.record(event(NOW));
+            tx.insert_recorded().await?;
             tx.execute("DELETE FROM no_such_table", params![]).await
         })
     });

@@ -10,7 +10,7 @@ use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
 use crate::domain::lane::Lane;
 use crate::domain::names::{SessionId, SidecarId};
-use crate::domain::session::{Cause, Cut, MAX_AGE_GRACE, Report, Session};
+use crate::domain::session::{Carrier, Cause, Cut, MAX_AGE_GRACE, Report, Session};
 use crate::domain::time::Time;
 
 /// Sessions changed by one pass of a sweep.
@@ -119,7 +119,11 @@ impl Store {
     }
 
     /// Searches outside the write transaction, which then checks each match again.
-    async fn sweep(&self, conditions: Conditions, change: impl Fn(&mut Session) + Send + Sync + 'static) -> Result<()> {
+    pub(super) async fn sweep(
+        &self,
+        conditions: Conditions,
+        change: impl Fn(&mut Session) + Send + Sync + 'static,
+    ) -> Result<()> {
         let candidates = self.candidates(&conditions).await?;
         if candidates.is_empty() {
             return Ok(());
@@ -146,7 +150,7 @@ impl Tx {
             _ => "scheduled",
         };
         let event = Event { outcome: outcome.into(), ..event.about_session(&session) };
-        self.record(event.clone()).await?;
+        self.record(event.clone());
 
         let (mut of_its_login, mut login) = (Vec::new(), LoginState::None);
         if let Some(id) = &session.login {
@@ -197,7 +201,7 @@ impl Tx {
     }
 
     async fn save(&mut self, before: &Session, after: &Session) -> Result<()> {
-        let Session { id, sidecar, lane, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
+        let Session { id, carrier, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
         let update = "UPDATE sessions SET seen_at = $2, opened_at = $3, bytes_in = $4, bytes_out = $5,
             cut_due_at = $6, cut_by = $7, cut_reason = $8, withdrawn_for = $9, withdrawal_acked = $10,
             ended_at = $11, end_cause = $12, cut_trace = $13 WHERE id = $1";
@@ -218,17 +222,24 @@ impl Tx {
         ];
         self.execute(update, params).await?;
 
-        if before.withdrawal.is_none() && withdrawal.is_some() {
-            self.announce(Change(Topic::Lanes(sidecar.clone()), Some(lane.bank())));
-        } else if before.cut != *cut {
+        let (withdrawn, ended) =
+            (before.withdrawal.is_none() && withdrawal.is_some(), before.end.is_none() && end.is_some());
+        if let Carrier::Lane(sidecar, lane) = carrier {
+            if withdrawn {
+                self.announce(Change(Topic::Lanes(sidecar.clone()), Some(lane.bank())));
+            }
+            if ended {
+                self.announce(Change(Topic::EndedLanes(sidecar.clone()), Some(lane.bank())));
+            }
+        }
+        if !withdrawn && before.cut != *cut {
             self.announce(Topic::Schedule);
         }
-        if before.end.is_none() && end.is_some() {
-            self.announce(Change(Topic::EndedLanes(sidecar.clone()), Some(lane.bank())));
+        if ended || (withdrawn && after.needs_tether()) {
             self.announce(Topic::Session(id.clone()));
-            if let Some(event) = Event::close(after) {
-                self.record(event).await?;
-            }
+        }
+        if let Some(event) = Event::close(after).filter(|_| ended) {
+            self.record(event);
         }
         Ok(())
     }

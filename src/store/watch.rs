@@ -18,7 +18,7 @@ pub enum Topic {
     EndedLanes(SidecarId),
     /// More spares have been acknowledged.
     Spares(SidecarId),
-    /// The session ended.
+    /// The session ended, or its tether is to close it.
     Session(SessionId),
     /// A cut was scheduled.
     Schedule,

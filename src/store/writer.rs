@@ -3,6 +3,7 @@
 //! Writes run one after another in one transaction, so each sees all that came before it, and none
 //! is answered before the commit is durable. If one fails, its whole batch is rolled back and fails.
 
+use std::fmt::Write;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use crate::domain::time::Time;
 const QUEUE: usize = 4096;
 /// From each queue, so that neither can starve the other.
 const BATCH: usize = 256;
+const ROWS_AT_ONCE: usize = 64;
 /// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
 
@@ -45,6 +47,30 @@ impl Tx {
 
     pub async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {
         self.transaction.execute(sql, params).await
+    }
+
+    /// `into` is a table with its columns. Rows go in groups whose size is a power of two, which keeps
+    /// the number of prepared statements small.
+    pub async fn insert(&mut self, into: &str, mut rows: Vec<Vec<Value>>) -> Result<()> {
+        while let Some(width) = rows.first().map(Vec::len) {
+            let count = 1 << rows.len().min(ROWS_AT_ONCE).ilog2();
+            let mut sql = format!("INSERT INTO {into} VALUES (");
+            for n in 1..=count * width {
+                let _ = write!(
+                    sql,
+                    "${n}{}",
+                    if n % width != 0 {
+                        ","
+                    } else if n < count * width {
+                        "),("
+                    } else {
+                        ")"
+                    }
+                );
+            }
+            self.execute(&sql, rows.drain(..count).flatten().collect()).await?;
+        }
+        Ok(())
     }
 
     /// Watchers hear of it after the commit.
@@ -169,6 +195,7 @@ async fn commit(
     for write in writes {
         write(&mut tx).await?;
     }
+    tx.insert_recorded().await?;
     tx.transaction.commit(replica, &tx.changes).await?;
     Ok((tx.changes, tx.recorded))
 }

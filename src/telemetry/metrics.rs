@@ -19,6 +19,8 @@ pub struct Metrics {
     registry: Registry,
     decisions: Counters,
     unauthenticated: Counters,
+    tether_refusals: Counters,
+    violations: Counters,
     check_seconds: Histogram,
     cut_seconds: Histogram,
     nacks: Counter,
@@ -46,6 +48,13 @@ impl Metrics {
                 "Calls with no valid credential, by listener",
                 Counters::default(),
             ),
+            tether_refusals: add(
+                to,
+                "tether_refusals",
+                "Upgrades that a tether refused, by reason code",
+                Counters::default(),
+            ),
+            violations: add(to, "frame_violations", "Sessions closed for a frame, by reason code", Counters::default()),
             check_seconds: add(to, "check_duration_seconds", "Time to answer a Check", Histogram::new(SECONDS)),
             cut_seconds: add(
                 to,
@@ -80,6 +89,14 @@ impl Metrics {
 
     pub fn unauthenticated(&self, listener: &'static str) {
         self.unauthenticated.get_or_create(&[("listener", listener)]).inc();
+    }
+
+    pub fn tether_refused(&self, reason: &'static str) {
+        self.tether_refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+
+    pub fn violation(&self, reason: &'static str) {
+        self.violations.get_or_create(&[("reason", reason)]).inc();
     }
 
     pub fn nack(&self) {

@@ -100,3 +100,36 @@ async fn a_token_mode_gateway_with_no_sidecar_is_reached_as_an_approved_device()
     connected.socket.closed().await;
     assert!(Rpc::connect(open().await, USER, with_token, Some(&key)).await.is_err());
 }
+
+#[tokio::test]
+async fn a_denied_method_is_stopped_in_front_of_the_gateway() {
+    let folder = tempfile::tempdir().unwrap();
+    let gateway = Gateway::start(folder.path(), false).await;
+    let flags = ["--upstream", &gateway.address.to_string(), "--openclaw", "--deny-method", "sessions.create,chat.*"];
+    let dev = Dev::start(dev_command(folder.path()).args(flags), folder.path()).await;
+    let cli = async |args: &[&str]| run(command(BINARY, folder.path()).args(args)).await.succeeded();
+    let socket = Upgrade::to(dev.gateway(0)).ticket(cli(&["mint", ALICE]).await.trim()).open().await;
+    let mut user = Rpc::connect(socket, USER, json!({}), None).await.unwrap();
+    user.call("sessions.list", json!({})).await;
+
+    user.socket
+        .send_json(json!({"type": "req", "id": "1", "method": "sessions.create", "params": {"key": "denied"}}))
+        .await;
+    assert!(user.socket.farewell().await.starts_with("1008 METHOD_DENIED"));
+    let mut admin = gateway.admin(false).await;
+    admin.call("sessions.create", json!({"key": "direct"})).await;
+    let sessions = admin.call("sessions.list", json!({})).await.to_string();
+    assert!(sessions.contains("main:direct") && !sessions.contains("main:denied"), "{sessions}");
+    let expected =
+        ["B connect.challenge", "B connect\n", "B sessions.list", "the method sessions.create is not allowed"];
+    until("the audit trail", async || {
+        let trail = cli(&["audit"]).await;
+        expected.iter().all(|words| trail.contains(words))
+    })
+    .await;
+
+    // The policy is not for the service's own calls, among which is chat.abort.
+    admin.call("chat.send", json!({"sessionKey": "agent:main:main", "message": "hello", "idempotencyKey": "1"})).await;
+    until("the agent to call its model", async || gateway.model_calls() > 0).await;
+    assert!(cli(&["kill", ALICE, "--reason", "x"]).await.contains("agent runs aborted: 1"));
+}

@@ -21,6 +21,7 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::{client, envoy, output, sidecars};
+use crate::domain::frames::Pattern;
 use crate::mesh::bootstrap::HostPort;
 
 const START_TIMEOUT: Duration = Duration::from_secs(90);
@@ -35,6 +36,12 @@ pub struct Args {
     /// The upstream is an OpenClaw gateway in trusted-proxy mode
     #[arg(long, requires = "upstream")]
     openclaw: bool,
+    /// Record each frame's direction, type, size and method, for `lanekeeper audit`
+    #[arg(long)]
+    audit_frames: bool,
+    /// Close a session that calls this method, such as config.set or config.*; implies --audit-frames
+    #[arg(long, value_name = "METHOD", value_delimiter = ',', value_parser = |text: &str| text.trim().parse::<Pattern>().map(|_| text.trim().to_owned()))]
+    deny_method: Vec<String>,
     /// Where the store, the settings and the credentials are kept [default: the user's state folder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -43,6 +50,18 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     envoy: envoy::Choice,
+}
+
+impl Args {
+    fn tenant_settings(&self) -> toml::Table {
+        let frames = if self.deny_method.is_empty() { self.audit_frames.then_some("audit") } else { Some("enforce") };
+        let keys = [
+            ("openclaw", self.openclaw.then(|| "trusted-proxy".into())),
+            ("frames", frames.map(Into::into)),
+            ("frames_deny", (!self.deny_method.is_empty()).then(|| self.deny_method.clone().into())),
+        ];
+        keys.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect()
+    }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -66,7 +85,7 @@ async fn supervise(args: &Args, state: &State, supervisor: &mut Supervisor) -> a
         None => echo::start().await?.to_string().parse().map_err(anyhow::Error::msg)?,
     };
     let ports = Ports::claim()?;
-    let settings = state.write_settings(&ports, args.openclaw)?;
+    let settings = state.write_settings(&ports, &args.tenant_settings())?;
 
     let started = async {
         supervisor.start(Child::new(SERVICE).args(["serve", "--config"]).args([&settings]))?;

@@ -70,7 +70,7 @@ impl State {
         self.folder.join(format!("{tenant}.credential"))
     }
 
-    pub fn write_settings(&self, ports: &Ports, openclaw: bool) -> anyhow::Result<PathBuf> {
+    pub fn write_settings(&self, ports: &Ports, of_each_tenant: &toml::Table) -> anyhow::Result<PathBuf> {
         let Ports { broker, operator, sidecars, health, gateways, .. } = ports;
         let origin = ports.origin();
         let mut settings = format!(
@@ -102,6 +102,9 @@ allowed_origins = ["{origin}"]
 [sidecars]
 keepalive = "5s"
 
+[tethers]
+drain = "1s"
+
 [log]
 level = "warn"
 
@@ -122,9 +125,7 @@ credential_file = "{tenant}.credential"
 "#,
                 email = email(tenant)
             );
-            if openclaw {
-                settings += "openclaw = \"trusted-proxy\"\n";
-            }
+            settings += &of_each_tenant.to_string();
         }
         let path = self.folder.join("dev.toml");
         files::write_private(&path, &settings).with_context(|| format!("cannot write {}", path.display()))?;

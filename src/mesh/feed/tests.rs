@@ -141,9 +141,9 @@ impl World {
     async fn admit(&mut self, count: usize) {
         let verdicts = futures_util::future::join_all((0..count).map(|_| self.scratch.admit(fresh_permit()))).await;
         for session in verdicts.into_iter().filter(|verdict| *verdict != Err(Refusal::NoLane)).map(Result::unwrap) {
-            assert!(self.ever_used.insert(session.lane), "lane {} was reused", session.lane);
-            assert!(self.envoy.lanes().contains(&session.lane), "a lane was handed out that Envoy lacks");
-            let cluster = Resource::Cluster(session.lane.bank()).name();
+            assert!(self.ever_used.insert(session.lane()), "lane {} was reused", session.lane());
+            assert!(self.envoy.lanes().contains(&session.lane()), "a lane was handed out that Envoy lacks");
+            let cluster = Resource::Cluster(session.lane().bank()).name();
             assert!(self.envoy.running[Kind::Cluster as usize].contains_key(&cluster), "its cluster is missing");
             self.envoy.sockets.push((session, false));
         }
@@ -160,9 +160,10 @@ impl World {
             ..Ask::default()
         });
         let lanes = self.envoy.lanes();
-        let closed: Vec<_> = self.envoy.sockets.extract_if(.., |(session, _)| !lanes.contains(&session.lane)).collect();
+        let closed: Vec<_> =
+            self.envoy.sockets.extract_if(.., |(session, _)| !lanes.contains(&session.lane())).collect();
         for (session, cut) in closed {
-            assert!(cut, "the bystander on lane {} was closed", session.lane);
+            assert!(cut, "the bystander on lane {} was closed", session.lane());
             self.scratch.end(&session).await;
             self.cuts_landed += 1;
         }
@@ -186,7 +187,7 @@ impl World {
         let spares = (sidecar.next_lane.0..sidecar.next_lane.spares_end().0).map(Lane);
         assert_eq!(
             self.envoy.lanes(),
-            self.envoy.sockets.iter().map(|(session, _)| session.lane).chain(spares).collect()
+            self.envoy.sockets.iter().map(|(session, _)| session.lane()).chain(spares).collect()
         );
         assert_eq!(sidecar.ready_until, sidecar.next_lane.spares_end());
     }

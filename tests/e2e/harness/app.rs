@@ -1,6 +1,7 @@
 //! The application behind the sidecar: an echo server that remembers what reached it.
 //!
-//! Paths choose its faults: `/stall` never answers, `/busy` answers 503, `/flood` sends without end.
+//! Paths choose its faults: `/stall` never answers, `/busy` answers 503, `/flood` sends without end,
+//! `/garbage` sends what is no frame.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -20,6 +21,7 @@ struct Seen {
     requests: Vec<Head>,
     open: usize,
     flooded: usize,
+    texts: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -60,6 +62,11 @@ impl App {
         self.seen.lock().unwrap().open
     }
 
+    /// The text messages that have arrived whole.
+    pub fn texts(&self) -> Vec<String> {
+        self.seen.lock().unwrap().texts.clone()
+    }
+
     /// Messages that `/flood` has got rid of.
     pub fn flooded(&self) -> usize {
         self.seen.lock().unwrap().flooded
@@ -82,7 +89,10 @@ impl App {
         );
         stream.write_all(reply.as_bytes()).await.ok()?;
 
-        let config = WebSocketConfig::default().read_buffer_size(4096);
+        if request.word(1) == "/garbage" {
+            stream.write_all(&[0xf3, 0]).await.ok()?;
+        }
+        let config = WebSocketConfig::default().read_buffer_size(4096).max_frame_size(None);
         let mut socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await;
         while request.word(1) == "/flood" {
             socket.send(Message::binary(vec![0; 64 << 10])).await.ok()?;
@@ -90,6 +100,9 @@ impl App {
         }
         loop {
             let message = socket.next().await?.ok().filter(|message| !message.is_close())?;
+            if let Message::Text(text) = &message {
+                self.seen.lock().unwrap().texts.push(text.to_string());
+            }
             socket.send(message).await.ok()?;
         }
     }

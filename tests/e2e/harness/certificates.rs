@@ -34,6 +34,17 @@ impl Authority {
         self.public_key_hash = base64::prelude::BASE64_STANDARD.encode(digest(&SHA256, &key.subject_public_key_info()));
     }
 
+    /// Writes `<account>.pem` and `<account>.key` as Istio would issue them, and returns their SPIFFE id.
+    pub fn issue_workload(&self, namespace: &str, account: &str) -> String {
+        let (id, key) = (format!("spiffe://cluster.local/ns/{namespace}/sa/{account}"), KeyPair::generate().unwrap());
+        let mut params = CertificateParams::default();
+        params.subject_alt_names = vec![rcgen::SanType::URI(id.clone().try_into().unwrap())];
+        std::fs::write(self.folder.join(format!("{account}.pem")), params.signed_by(&key, &self.issuer).unwrap().pem())
+            .unwrap();
+        std::fs::write(self.folder.join(format!("{account}.key")), key.serialize_pem()).unwrap();
+        id
+    }
+
     pub fn client(&self) -> reqwest::Client {
         super::system::trusting(Some(reqwest::Certificate::from_der(self.issuer.der()).unwrap()))
     }

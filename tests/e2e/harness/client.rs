@@ -68,12 +68,14 @@ pub struct Upgrade {
     to: SocketAddr,
     line: String,
     headers: Vec<(String, Vec<u8>)>,
+    early: Vec<u8>,
 }
 
 impl Upgrade {
     /// A request that is no upgrade. `line` is like `GET /`.
     pub fn plain(to: SocketAddr, line: &str) -> Self {
-        Self { from: Ipv4Addr::LOCALHOST, to, line: line.into(), headers: Vec::new() }.header("Host", to.to_string())
+        Self { from: Ipv4Addr::LOCALHOST, to, line: line.into(), headers: Vec::new(), early: Vec::new() }
+            .header("Host", to.to_string())
     }
 
     /// With no ticket.
@@ -112,6 +114,11 @@ impl Upgrade {
         self.header(name, value)
     }
 
+    /// Sent in the same write as the request.
+    pub fn followed_by(self, early: Vec<u8>) -> Self {
+        Self { early, ..self }
+    }
+
     /// Sends the request and reads nothing.
     pub async fn start(&self) -> BufReader<TcpStream> {
         let mut request = format!("{} HTTP/1.1\r\n", self.line).into_bytes();
@@ -123,7 +130,7 @@ impl Upgrade {
         let mut stream = socket.connect(self.to).await.unwrap();
         stream.set_nodelay(true).unwrap();
         // An oversized request may be refused before it is all written.
-        let _ = stream.write_all(&[&request[..], b"\r\n"].concat()).await;
+        let _ = stream.write_all(&[&request[..], b"\r\n", &self.early].concat()).await;
         BufReader::new(stream)
     }
 
@@ -155,7 +162,7 @@ pub struct Socket {
 
 impl Socket {
     pub async fn new(transport: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Self {
-        let config = WebSocketConfig::default().read_buffer_size(4096);
+        let config = WebSocketConfig::default().read_buffer_size(4096).max_frame_size(None);
         let transport: Box<dyn Transport> = Box::new(transport);
         Self {
             id: String::new(),
@@ -183,6 +190,22 @@ impl Socket {
                 return serde_json::from_str(&text).unwrap();
             }
         }
+    }
+
+    /// Bytes that need not be frames. A closed socket is no error.
+    pub async fn send_raw(&mut self, bytes: &[u8]) {
+        let _ = self.stream.get_mut().write_all(bytes).await;
+    }
+
+    /// The code and reason of the close frame, once the connection is closed too.
+    pub async fn farewell(&mut self) -> String {
+        let mut farewell = "none".to_owned();
+        while let Some(Ok(message)) = within("a socket to close", self.stream.next()).await {
+            if let Message::Close(Some(frame)) = message {
+                farewell = format!("{} {}", frame.code, frame.reason);
+            }
+        }
+        farewell
     }
 
     /// Waits, sending nothing, until the other side has closed.

@@ -7,7 +7,10 @@ pub mod client;
 pub mod cluster;
 pub mod dev;
 pub mod fake_provider;
+#[path = "../../tools/frames.rs"]
+pub mod frames;
 pub mod http2;
+pub mod istio;
 pub mod node;
 pub mod openclaw;
 #[path = "../../tools/postgres.rs"]

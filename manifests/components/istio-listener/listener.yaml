@@ -1,0 +1,38 @@
+# The listener for Istio asks for no credential. These three guard it.
+apiVersion: networking.istio.io/v1
+kind: Sidecar
+metadata:
+  name: lanekeeper
+  namespace: lanekeeper
+spec:
+  workloadSelector:
+    labels: {app.kubernetes.io/name: lanekeeper}
+  ingress:
+  - port: {number: 8474, name: grpc-istio, protocol: GRPC}
+    defaultEndpoint: 127.0.0.1:8474
+---
+apiVersion: security.istio.io/v1
+kind: PeerAuthentication
+metadata:
+  name: lanekeeper
+  namespace: lanekeeper
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: lanekeeper}
+  # The other listeners have TLS and credentials of their own.
+  mtls: {mode: PERMISSIVE}
+  portLevelMtls:
+    "8474": {mode: STRICT}
+---
+apiVersion: security.istio.io/v1
+kind: AuthorizationPolicy
+metadata:
+  name: lanekeeper
+  namespace: lanekeeper
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: lanekeeper}
+  action: DENY
+  rules:
+  - from: [{source: {notNamespaces: [tenants, tenant-gateway]}}]
+    to: [{operation: {ports: ["8474"]}}]

@@ -1,0 +1,19 @@
+apiVersion: security.istio.io/v1
+kind: PeerAuthentication
+metadata:
+  name: tenants
+  namespace: tenants
+spec:
+  mtls: {mode: STRICT}
+---
+# The client's address comes from x-forwarded-for, so only the gateway may reach a tenant.
+apiVersion: security.istio.io/v1
+kind: AuthorizationPolicy
+metadata:
+  name: only-from-the-gateway
+  namespace: tenants
+spec:
+  action: ALLOW
+  rules:
+  - from: [{source: {principals: [cluster.local/ns/tenant-gateway/sa/tenant-gateway]}}]
+    to: [{operation: {ports: ["8443"]}}]

@@ -1,0 +1,20 @@
+# istio-proxy alone. It asks Check, and then holds each socket by an ext_proc stream to the service.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+- ../example
+- tether.yaml
+components:
+- ../components/istio
+- ../components/istio-listener
+patches:
+- patch: |
+    apiVersion: v1
+    kind: Service
+    metadata:
+      name: openclaw-alice
+      namespace: tenants
+      annotations:
+        lanekeeper/istio: tether
+        # Each tenant needs a service account of its own.
+        lanekeeper/principal: cluster.local/ns/tenants/sa/openclaw-alice

@@ -1,0 +1,49 @@
+//! Headers and refusals as ext_authz and ext_proc carry them.
+
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
+use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue, HeaderValueOption};
+
+use crate::domain::refusal::Refusal;
+use crate::domain::session::Session;
+use crate::domain::time::Time;
+
+/// Envoy closes the stream after this many milliseconds, with no help from us.
+pub const MAX_AGE_HEADER: &str = "x-envoy-upstream-stream-duration-ms";
+
+/// Never zero, which would mean no limit.
+pub fn max_age(session: &Session) -> String {
+    session.expires_at.since(Time::now()).as_millis().max(1).to_string()
+}
+
+pub fn read(map: Option<HeaderMap>) -> impl Iterator<Item = (String, String)> {
+    map.unwrap_or_default().headers.into_iter().map(|header| {
+        let raw = || String::from_utf8_lossy(&header.raw_value).into();
+        (header.key, if header.raw_value.is_empty() { header.value } else { raw() })
+    })
+}
+
+pub fn header(key: impl Into<String>, value: impl Into<String>, action: HeaderAppendAction) -> HeaderValueOption {
+    HeaderValueOption {
+        header: Some(HeaderValue { key: key.into(), value: value.into(), ..Default::default() }),
+        append_action: action.into(),
+        keep_empty_value: true,
+        ..Default::default()
+    }
+}
+
+pub fn overwrite(key: impl Into<String>, value: impl Into<String>) -> HeaderValueOption {
+    header(key, value, HeaderAppendAction::OverwriteIfExistsOrAdd)
+}
+
+/// The headers and body that the client gets.
+pub fn explain(refusal: Refusal) -> (Vec<HeaderValueOption>, String) {
+    let mut headers = vec![
+        overwrite("x-lanekeeper-reason", refusal.code()),
+        overwrite("content-type", "application/json"),
+        overwrite("cache-control", "no-store"),
+    ];
+    if refusal.status() == 401 {
+        headers.push(overwrite("www-authenticate", "Bearer"));
+    }
+    (headers, serde_json::json!({"error": refusal.to_string(), "code": refusal.code()}).to_string())
+}

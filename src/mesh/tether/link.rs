@@ -1,0 +1,184 @@
+//! One ext_proc stream, in the terms of a socket.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::{BodySendMode, HeaderSendMode};
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    BodyMutation, BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
+    ProcessingResponse, StreamedBodyResponse, body_mutation,
+};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::super::headers;
+use crate::domain::forward::Rewrite;
+use crate::domain::frames::Direction;
+use crate::domain::refusal::Refusal;
+
+/// How long Envoy has to end the stream, once told to close the socket.
+const CONFIRMATION_WAIT: Duration = Duration::from_secs(2);
+
+type Replies = Result<ProcessingResponse, Status>;
+
+pub enum Heard {
+    Request(BTreeMap<String, String>),
+    Response {
+        upgraded: bool,
+    },
+    Chunk {
+        direction: Direction,
+        bytes: Vec<u8>,
+        last: bool,
+    },
+    Trailers(Direction),
+    /// The socket is closed, or Envoy is closing it because the stream has failed.
+    Gone,
+}
+
+pub struct Link {
+    requests: Streaming<ProcessingRequest>,
+    replies: mpsc::Sender<Replies>,
+    /// Taken at the start, so that a full queue cannot keep the final error out.
+    last_word: Option<mpsc::OwnedPermit<Replies>>,
+    /// Replies to what was last heard. Nothing more is read until they are on their way.
+    outbox: std::collections::VecDeque<ProcessingResponse>,
+}
+
+impl Link {
+    pub fn new(requests: Streaming<ProcessingRequest>) -> (Self, ReceiverStream<Replies>) {
+        let (replies, outgoing) = mpsc::channel(3);
+        let last_word = replies.clone().try_reserve_owned().ok();
+        (Self { requests, replies, last_word, outbox: Default::default() }, ReceiverStream::new(outgoing))
+    }
+
+    /// Sends the replies so far, and waits for what comes next. Safe to cancel.
+    pub async fn next(&mut self) -> Heard {
+        self.flush().await;
+        loop {
+            let Ok(Some(message)) = self.requests.message().await else { return Heard::Gone };
+            return match message.request {
+                Some(Request::RequestHeaders(head)) => Heard::Request(headers::read(head.headers).collect()),
+                Some(Request::ResponseHeaders(head)) => Heard::Response {
+                    upgraded: headers::read(head.headers).any(|(name, value)| name == ":status" && value == "101"),
+                },
+                Some(Request::RequestBody(body)) => {
+                    Heard::Chunk { direction: Direction::In, bytes: body.body, last: body.end_of_stream }
+                }
+                Some(Request::ResponseBody(body)) => {
+                    Heard::Chunk { direction: Direction::Out, bytes: body.body, last: body.end_of_stream }
+                }
+                Some(Request::RequestTrailers(_)) => Heard::Trailers(Direction::In),
+                Some(Request::ResponseTrailers(_)) => Heard::Trailers(Direction::Out),
+                None => continue,
+            };
+        }
+    }
+
+    async fn flush(&mut self) {
+        while !self.outbox.is_empty() {
+            let Ok(room) = self.replies.reserve().await else { return self.outbox.clear() };
+            room.send(Ok(self.outbox.pop_front().unwrap_or_default()));
+        }
+    }
+
+    fn reply(&mut self, response: Response) {
+        self.outbox.push_back(ProcessingResponse { response: Some(response), ..Default::default() });
+    }
+
+    /// With `inspected`, Envoy sends every byte here and passes on only what comes back.
+    pub fn forward_request(&mut self, rewrite: Rewrite, inspected: bool) {
+        let set = rewrite.set.into_iter().map(|(name, value)| headers::overwrite(name, value)).collect();
+        let mutation = HeaderMutation { remove_headers: rewrite.remove.into_iter().collect(), ..mutation(set) };
+        let response = CommonResponse { header_mutation: Some(mutation), ..Default::default() };
+        let (send, duplex) = (HeaderSendMode::Send.into(), BodySendMode::FullDuplexStreamed.into());
+        self.outbox.push_back(ProcessingResponse {
+            response: Some(Response::RequestHeaders(HeadersResponse { response: Some(response) })),
+            mode_override: inspected.then_some(ProcessingMode {
+                request_header_mode: send,
+                response_header_mode: send,
+                request_body_mode: duplex,
+                response_body_mode: duplex,
+                request_trailer_mode: send,
+                response_trailer_mode: send,
+            }),
+            ..Default::default()
+        });
+    }
+
+    pub fn forward_response(&mut self) {
+        self.reply(Response::ResponseHeaders(HeadersResponse::default()));
+    }
+
+    pub fn forward_trailers(&mut self, direction: Direction) {
+        self.reply(match direction {
+            Direction::In => Response::RequestTrailers(Default::default()),
+            Direction::Out => Response::ResponseTrailers(Default::default()),
+        });
+    }
+
+    pub fn forward(&mut self, direction: Direction, body: Vec<u8>, last: bool) {
+        let streamed = StreamedBodyResponse { body, end_of_stream: last, ..Default::default() };
+        let mutation = BodyMutation { mutation: Some(body_mutation::Mutation::StreamedResponse(streamed)) };
+        let body =
+            BodyResponse { response: Some(CommonResponse { body_mutation: Some(mutation), ..Default::default() }) };
+        self.reply(match direction {
+            Direction::In => Response::RequestBody(body),
+            Direction::Out => Response::ResponseBody(body),
+        });
+    }
+
+    /// Lets a request that needs no tether go on without one.
+    pub async fn let_go(mut self) {
+        self.flush().await;
+        self.last_word = None;
+    }
+
+    /// Closes the socket, or before the 101 answers with `refusal`. Returns whether Envoy has confirmed it.
+    pub async fn close(&mut self, refusal: Refusal) -> bool {
+        let (headers, body) = headers::explain(refusal);
+        self.reply(Response::ImmediateResponse(ImmediateResponse {
+            status: Some(HttpStatus { code: refusal.status().into() }),
+            headers: Some(mutation(headers)),
+            body: body.into(),
+            ..Default::default()
+        }));
+        timeout(CONFIRMATION_WAIT, self.gone()).await.is_ok()
+    }
+
+    /// Fails the stream, on which Envoy closes the socket too, and waits for that however long it takes.
+    pub async fn fail(&mut self) {
+        self.say_last_word();
+        self.outbox.clear();
+        self.gone().await;
+    }
+
+    async fn gone(&mut self) {
+        while !matches!(self.next().await, Heard::Gone) {}
+    }
+
+    fn say_last_word(&mut self) {
+        self.last_word.take().map(|room| room.send(Err(Status::aborted("the socket must close"))));
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.say_last_word();
+    }
+}
+
+/// ext_proc reads only `raw_value`.
+fn mutation(mut set_headers: Vec<HeaderValueOption>) -> HeaderMutation {
+    for header in set_headers.iter_mut().filter_map(|option| option.header.as_mut()) {
+        header.raw_value = std::mem::take(&mut header.value).into();
+    }
+    HeaderMutation { set_headers, remove_headers: Vec::new() }
+}

@@ -1,0 +1,113 @@
+//! Storing what a tether sees, a batch at a time and beside the traffic, which never waits for it.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::time::{Instant, sleep_until};
+
+use crate::domain::audit::Event;
+use crate::domain::frames::{Direction, Journal, Note};
+use crate::domain::session::{Report, Session, Traffic};
+use crate::domain::time::Time;
+use crate::store::{Store, StoreError};
+
+const PAUSE: Duration = Duration::from_millis(250);
+
+type Change = Box<dyn Fn(&mut Session) + Send>;
+
+pub struct Log {
+    store: Store,
+    pub session: Session,
+    began: (Instant, Time),
+    journal: Journal,
+    traffic: Traffic,
+    pub upgraded: bool,
+    /// There is something that no write has taken along.
+    unwritten: bool,
+    next_write: Instant,
+    /// Gives the number of lines that it stored.
+    writing: Option<BoxFuture<'static, Result<usize, StoreError>>>,
+}
+
+impl Log {
+    pub fn new(store: Store, session: Session) -> Self {
+        let began = (Instant::now(), Time::now());
+        let (journal, traffic) = (Journal::new(), Traffic::default());
+        Self {
+            store,
+            session,
+            began,
+            journal,
+            traffic,
+            upgraded: false,
+            unwritten: false,
+            next_write: began.0,
+            writing: None,
+        }
+    }
+
+    pub fn age(&self) -> Duration {
+        self.began.0.elapsed()
+    }
+
+    pub fn opened(&mut self) {
+        (self.upgraded, self.unwritten) = (true, true);
+    }
+
+    pub fn note(&mut self, note: Note, age: Duration) {
+        self.journal.note(note, age);
+    }
+
+    pub fn count(&mut self, direction: Direction, bytes: usize) {
+        *match direction {
+            Direction::In => &mut self.traffic.bytes_in,
+            Direction::Out => &mut self.traffic.bytes_out,
+        } += bytes as i64;
+        self.unwritten = true;
+    }
+
+    /// Writes whatever comes up, and never returns. Safe to cancel.
+    pub async fn keep_up(&mut self) -> std::convert::Infallible {
+        loop {
+            self.settle().await;
+            if !self.unwritten {
+                return std::future::pending().await;
+            }
+            sleep_until(self.next_write).await;
+            self.start(None, None);
+        }
+    }
+
+    /// Writes all that is left, with `event` and `change`. Returns whether that is stored.
+    pub async fn conclude(&mut self, event: Option<Event>, change: impl Fn(&mut Session) + Send + 'static) -> bool {
+        self.settle().await;
+        self.start(event, Some(Box::new(change)));
+        self.settle().await;
+        !self.unwritten
+    }
+
+    fn start(&mut self, last: Option<Event>, change: Option<Change>) {
+        let event = |(age, line): &(Duration, _)| Event::of_line(&self.session, line, self.began.1 + *age);
+        let mut events: Vec<_> = self.journal.pending().iter().map(event).collect();
+        let (lines, ending) = (events.len(), change.is_some());
+        events.extend(last);
+        let alive = Report::Alive { upgraded: self.upgraded, traffic: self.traffic, age: Duration::ZERO };
+        let apply = move |session: &mut Session| {
+            session.hear(alive, Duration::MAX, Time::now());
+            change.iter().for_each(|change| change(session));
+        };
+        let (store, id) = (self.store.clone(), self.session.id.clone());
+        self.writing =
+            Some(Box::pin(async move { store.hear_tether(id, events, ending, apply).await.map(|()| lines) }));
+        (self.unwritten, self.next_write) = (false, Instant::now() + PAUSE);
+    }
+
+    async fn settle(&mut self) {
+        let Some(writing) = &mut self.writing else { return };
+        match writing.await {
+            Ok(lines) => self.journal.stored(lines),
+            Err(_) => self.unwritten = true,
+        }
+        self.writing = None;
+    }
+}

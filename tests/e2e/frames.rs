@@ -1,0 +1,210 @@
+//! Per-frame audit and policy, through our own Envoy and through a tether.
+
+use std::process::Stdio;
+
+use nix::sys::signal::Signal;
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::harness::dev::{Dev, dev_command};
+use crate::harness::frames::{fragments, frame};
+use crate::harness::istio::{Proxies, TETHERED, Way};
+use crate::harness::process::{BINARY, command};
+use crate::harness::sidecar::{Sidecar, connection_manager};
+use crate::harness::*;
+
+const MASK: Option<[u8; 4]> = Some([9, 8, 7, 6]);
+const DENY: &str = "frames = 'enforce'\nframes_deny = ['config.*']\n";
+const DENIED: &str = "1008 METHOD_DENIED: the method config.set is not allowed";
+
+/// Runs `test` on a lane and on a tether, each on the oldest Envoy and on the current one.
+async fn on_each_way(alice: &str, test: impl AsyncFn(&System, &Sidecar)) {
+    for (version, tethered) in [(tools::CURRENT, false), (tools::CURRENT, true), ("1.38.3", false), ("1.38.3", true)] {
+        println!("Envoy {version}, tethered: {tethered}");
+        let (system, proxies) = System::with_istio(Way::Tether, &[], &format!("{alice}\n{TETHERED}")).await;
+        let proxy = match tethered {
+            true => system.istio(Proxies { version, ..proxies }).await,
+            false => system.sidecar_with(SidecarOptions { version, ..Default::default() }).await,
+        };
+        test(&system, &proxy).await;
+    }
+}
+
+async fn details(system: &System, query: &str, count: usize) -> Vec<String> {
+    let events =
+        eventually("audit events", async || Some(system.audit(query).await).filter(|events| events.len() >= count));
+    events.await.iter().map(|event| text(&event["detail"]).into()).collect()
+}
+
+fn peak_memory(system: &System) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", system.service.as_ref().unwrap().pid())).unwrap();
+    1024 * status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<usize>().unwrap()
+}
+
+#[tokio::test]
+async fn frames_are_recorded_without_their_content_in_bounded_memory() {
+    on_each_way("frames = 'audit'", async |system, proxy| {
+        let (id, upgrade) = system.upgrade(proxy).await;
+        let mut socket = upgrade.clone().header("Sec-WebSocket-Extensions", "permessage-deflate").open().await;
+        assert_eq!(system.app.last_request().header("sec-websocket-extensions"), None);
+        let call = json!({"method": "chat.send", "event": "chat", "params": "top secret"});
+        socket.send_json(call.clone()).await;
+        assert_eq!(socket.receive_json().await, call);
+        let before = peak_memory(system);
+        assert!(socket.echoes_bytes(25 << 20).await);
+        assert!(peak_memory(system) - before < 20 << 20, "{before} grew to {}", peak_memory(system));
+
+        let query = format!("sessionId={id}&action=frame");
+        let expected = ["in text 59B chat.send", "out text 59B chat", "in binary 26214400B", "out binary 26214400B"];
+        assert_eq!(details(system, &query, 4).await, expected);
+        let first = json!({"direction": "in", "type": "text", "size": 59, "name": "chat.send"});
+        assert_eq!(system.audit(&query).await[0]["frame"], first);
+        assert_eq!(system.audit("withoutFrames=true").await.len(), 2);
+        assert!(!format!("{:?}{}", system.audit("").await, system.service_log()).contains("top secret"));
+
+        assert_eq!(system.upgrade(proxy).await.1.path("/busy").verdict().await, "503");
+        assert_eq!(upgrade.verdict().await, "401 TICKET_REPLAYED");
+        socket.id = id;
+        system.cut_and_confirm(&mut socket).await;
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_denied_call_never_arrives_however_it_is_sent() {
+    on_each_way(DENY, async |system, proxy| {
+        let mut bystander = system.open(proxy).await;
+        let plain = br#"{"method":"config.set"}"#;
+        let late = format!(r#"{{"params":"{}","method":"config.set"}}"#, "x".repeat(3 << 20));
+        for bytes in [
+            frame(0x81, MASK, plain),
+            frame(0x82, MASK, plain),
+            fragments(1, MASK, plain, 1),
+            frame(0x81, MASK, br#"{"\u006dethod":"config\u002eset"}"#),
+            frame(0x81, MASK, br#"{"method":"chat.send","method":"config.set"}"#),
+            frame(0x81, MASK, br#"{"method":"config.set","method":"chat.send"}"#),
+            frame(0x81, MASK, late.as_bytes()),
+        ] {
+            let mut socket = system.open(proxy).await;
+            socket.send_json(json!({})).await;
+            socket.receive_json().await;
+            for piece in bytes.chunks(bytes.len() / 20) {
+                socket.send_raw(piece).await;
+            }
+            assert_eq!(socket.farewell().await, DENIED);
+            system.ended_as(&socket.id, "violation").await;
+            let recorded = details(system, &format!("sessionId={}&action=violation", socket.id), 1).await;
+            assert_eq!(recorded, ["the method config.set is not allowed"]);
+        }
+        // Before the tether has turned bodies on.
+        let (id, upgrade) = system.upgrade(proxy).await;
+        upgrade.followed_by(frame(0x81, MASK, plain)).send().await.1.closed().await;
+        system.ended_as(&id, "violation").await;
+
+        bystander.send_json(json!({"method": "chat.send"})).await;
+        bystander.receive_json().await;
+        assert_eq!(system.app.texts(), [vec!["{}"; 7], vec![r#"{"method":"chat.send"}"#]].concat());
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_malformed_large_or_hasty_sender_is_closed_alone_and_told_why() {
+    on_each_way("frames = 'enforce'\nframes_max_size = '1 KiB'\nframes_per_minute = 20", async |system, proxy| {
+        let mut bystander = system.open(proxy).await;
+        for (bytes, farewell) in [
+            (frame(0x81, None, b"hi"), "1002 MALFORMED_FRAME: a client's frame is not masked, or a server's is"),
+            (frame(0xc1, MASK, b"hi"), "1002 MALFORMED_FRAME: a reserved bit is set, as with compression"),
+            (frame(0x81, MASK, b"\xc0\xae"), "1007 MALFORMED_FRAME: text is not valid UTF-8"),
+            (frame(0x82, MASK, &[0; 1025]), "1009 MESSAGE_TOO_LARGE: a message is larger than 1024 bytes"),
+            (frame(0x8a, MASK, b"").repeat(21), "1008 MESSAGE_RATE: more than 20 messages a minute"),
+        ] {
+            let mut socket = system.open(proxy).await;
+            assert!(socket.echoes().await);
+            socket.send_raw(&bytes).await;
+            assert_eq!(socket.farewell().await, farewell);
+            system.ended_as(&socket.id, "violation").await;
+        }
+        let (id, upgrade) = system.upgrade(proxy).await;
+        upgrade.path("/garbage").start().await.fill_buf().await.unwrap();
+        system.ended_as(&id, "violation").await;
+        assert_eq!(system.audit("action=violation").await.pop().unwrap()["actor"], "application");
+        assert!(bystander.echoes_bytes(1024).await);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_client_that_stops_reading_holds_up_nobody_and_is_cut() {
+    on_each_way("frames = 'audit'", async |system, proxy| {
+        let (id, upgrade) = system.upgrade(proxy).await;
+        let (_deaf, mut bystander) = (upgrade.path("/flood").open().await, system.open(proxy).await);
+        let mut last = 0;
+        until("the flood to back up", async || {
+            crate::harness::client::echo_for(1, std::slice::from_mut(&mut bystander)).await;
+            std::mem::replace(&mut last, system.app.flooded()) == last
+        })
+        .await;
+        system.cut(&id).await;
+        system.ended_as(&id, "cut").await;
+        assert!(bystander.echoes().await);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn report_only_lets_it_pass_and_the_store_keeps_only_the_newest_frames() {
+    let alice = DENY.replace("enforce", "report");
+    let mut system = System::with(&[("STORE_KEEP_FRAMES", "100")], &alice).await;
+    let bob = SidecarOptions { tenant: "bob", ..Default::default() };
+    let (sidecar, bobs) = (system.sidecar().await, system.sidecar_with(bob).await);
+    let (mut socket, mut unaudited) = (system.open(&sidecar).await, system.open_as(BOB, &bobs).await);
+    for _ in 0..150 {
+        socket.send_json(json!({"method": "config.set"})).await;
+        socket.receive_json().await;
+    }
+    assert!(unaudited.echoes().await);
+
+    let (stopped, farewell) = tokio::join!(system.service.as_mut().unwrap().stop(Signal::SIGTERM), socket.farewell());
+    assert_eq!((stopped.success(), farewell.as_str()), (true, "1012 the service is stopping"));
+    assert!(unaudited.echoes().await);
+    system.start_service().await;
+    system.ended_as(&socket.id, "service_stopped").await;
+    until("old frames to go", async || system.audit("action=frame").await.len() == 100).await;
+    let reported = system.audit("action=violation").await;
+    assert_eq!((reported.len(), text(&reported[0]["outcome"])), (1, "reported"));
+    assert_eq!(system.audit("action=frame&tenant=bob").await.len(), 0);
+}
+
+#[tokio::test]
+async fn a_sidecar_that_lacks_the_filter_opens_no_socket_of_an_inspected_tenant() {
+    let system = System::with(&[], DENY).await;
+    let patch = |bootstrap: &mut Value| {
+        let filters = connection_manager(bootstrap)["http_filters"].as_array_mut().unwrap();
+        filters.retain(|filter| filter["name"] != "envoy.filters.http.ext_proc");
+    };
+    let sidecar = system.sidecar_with(SidecarOptions { patch: Some(patch), ..Default::default() }).await;
+    assert_ne!(system.upgrade(&sidecar).await.1.verdict().await, "101");
+}
+
+#[tokio::test]
+async fn dev_audits_frames_and_the_command_follows_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let dev = Dev::start(dev_command(folder.path()).arg("--audit-frames"), folder.path()).await;
+    let (mut socket, mut other) = (dev.try_open(0).await.unwrap(), dev.try_open(0).await.unwrap());
+    let mut follow = command(BINARY, folder.path());
+    let mut follow =
+        follow.args(["audit", "--session", &socket.id, "--follow"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(follow.stdout.take().unwrap()).lines();
+    let mut expect = async |words| {
+        let line = within("a line", lines.next_line()).await.unwrap().unwrap();
+        assert!(line.contains(words), "{line}");
+    };
+    for words in ["ACTION", "minted", "admitted"] {
+        expect(words).await;
+    }
+    assert!(other.echoes_bytes(1).await);
+    socket.send_json(json!({"method": "sessions.list"})).await;
+    for words in ["in text 26B sessions.list", "out text 26B"] {
+        expect(words).await;
+    }
+}
