@@ -152,8 +152,10 @@ static_resources:
               allow_mode_override: true
               mutation_rules: {allow_envoy: true}
               route_cache_action: RETAIN
+              # Names the session, in a way that no client can forge.
+              metadata_options: {forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}}
               forward_rules:
-                allowed_headers: {patterns: [{exact: x-lanekeeper-tether}, {exact: ":status"}]}
+                allowed_headers: {patterns: [{exact: x-lanekeeper-key}, {exact: ":status"}]}
           - name: pick_lane
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.set_filter_state.v3.Config

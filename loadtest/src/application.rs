@@ -1,42 +1,40 @@
-//! The echo server behind every sidecar. Clients put their session's id in the path.
+//! The echo server behind every Envoy.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_tungstenite::tungstenite::handshake::server::{Request, Response};
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
-use crate::tally::Tally;
-
 pub fn small_buffers() -> Option<WebSocketConfig> {
     Some(WebSocketConfig::default().read_buffer_size(1024))
 }
 
-pub async fn start(tally: Arc<Tally>) -> std::io::Result<SocketAddr> {
+/// `reached` gets the path of each upgrade. What it returns is dropped when that socket closes.
+pub async fn start<T: Send + 'static>(
+    reached: impl Fn(&str) -> T + Clone + Send + Unpin + 'static,
+) -> std::io::Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            tokio::spawn(echo(stream, tally.clone()));
+            tokio::spawn(echo(stream, reached.clone()));
         }
     });
     Ok(address)
 }
 
-async fn echo(stream: TcpStream, tally: Arc<Tally>) {
-    let mut reached = false;
-    let note = |request: &Request, response: Response| {
-        tally.reached_application(request.uri().path());
-        reached = true;
+async fn echo<T>(stream: TcpStream, reached: impl Fn(&str) -> T + Unpin) {
+    let _ = stream.set_nodelay(true);
+    let mut kept = None;
+    let slot = &mut kept;
+    let note = move |request: &Request, response: Response| {
+        *slot = Some(reached(request.uri().path()));
         Ok(response)
     };
     if let Ok(socket) = tokio_tungstenite::accept_hdr_async_with_config(stream, note, small_buffers()).await {
         let (replies, messages) = socket.split();
         let _ = messages.try_filter(|message| std::future::ready(message.is_text())).forward(replies).await;
-    }
-    if reached {
-        tally.closed_at_application.add();
     }
 }

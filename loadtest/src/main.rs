@@ -1,99 +1,98 @@
-//! A seeded, bounded fault run: three replicas, PostgreSQL and real Envoys, all on loopback.
+//! Measures Lanekeeper against floors that the same run measures, and runs it through faults.
 //!
-//! It judges by what the clients and the application saw, and not by the service's own records.
+//! Everything is on loopback, in temporary folders, and ends by itself.
 
 mod application;
-mod clients;
+mod bench;
 mod faults;
+mod host;
 #[path = "../../tests/tools/postgres.rs"]
 mod postgres;
 #[path = "../../tests/tools/relay.rs"]
 mod relay;
-mod system;
-mod tally;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, bail};
 use clap::Parser;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::signal::unix::{SignalKind, signal};
 
-use crate::system::{System, TENANTS};
+use crate::bench::{Part, Report};
+use crate::host::{Host, Role};
 
-const BUSY_CLIENTS: usize = 128;
-const BYSTANDERS_PER_TENANT: usize = 25;
-/// For everything to settle once the faults are over.
-const SETTLE: Duration = Duration::from_secs(150);
-
-/// Runs clients through faults, and reports whether any invariant broke.
+/// With no command, prints the table of figures. Exits with 1 if a run fails or an invariant breaks.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = false)]
 struct Args {
-    /// Go on until this many sessions have opened
-    #[arg(long, default_value_t = 50_000)]
-    sessions: u64,
-    /// And until this many faults have been made
-    #[arg(long, default_value_t = 200)]
-    faults: u64,
-    /// Fixes the order of the faults and the clients' choices, though not their timing
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// Only the first four rows, with fewer samples, and a short fault run
+    #[arg(long, conflicts_with = "only")]
+    quick: bool,
+    /// Only these parts of the table
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Part>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Also draw the ratios
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
     /// Give up, and fail, after this many seconds
-    #[arg(long, default_value_t = 1800)]
+    #[arg(long, global = true, default_value_t = 1800)]
     max_seconds: u64,
-    /// Make sessions share lanes, to see the run catch it
-    #[arg(long)]
-    sabotage: bool,
-    #[arg(long, env = "LANEKEEPER_ENVOY")]
-    envoy: PathBuf,
-    /// [default: the one beside this program]
-    #[arg(long)]
-    lanekeeper: Option<PathBuf>,
+    /// [default: the one that `lanekeeper dev` would use]
+    #[arg(long, global = true, env = "LANEKEEPER_ENVOY")]
+    envoy: Option<PathBuf>,
 }
 
-#[tokio::main]
-async fn main() -> anyhow::Result<ExitCode> {
-    let args = Args::parse();
-    let binary = args.lanekeeper.clone().unwrap_or(std::env::current_exe()?.with_file_name("lanekeeper"));
-    anyhow::ensure!(binary.exists(), "there is no {}; run `cargo build --workspace` first", binary.display());
-    let system = Arc::new(System::start(binary, args.envoy.clone(), args.sabotage).await?);
-    let finished = tokio::select! {
-        outcome = timeout(Duration::from_secs(args.max_seconds), run(&system, &args)) => outcome.ok().transpose(),
-        _ = tokio::signal::ctrl_c() => Ok(None),
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run clients through faults on three replicas and PostgreSQL, and report whether any invariant broke
+    Faults(faults::Plan),
+}
+
+fn main() -> anyhow::Result<ExitCode> {
+    match Role::of_this_process() {
+        Some(Role::Lanekeeper) => Ok(lanekeeper::run()),
+        Some(Role::Floor) => tokio::runtime::Runtime::new()?.block_on(bench::serve_floor()),
+        None => tokio::runtime::Runtime::new()?.block_on(bounded(Args::parse())),
+    }
+}
+
+/// Whatever was started is stopped and deleted when its future is dropped.
+async fn bounded(args: Args) -> anyhow::Result<ExitCode> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let held = tokio::select! {
+        held = run(&args) => held?,
+        () = tokio::time::sleep(Duration::from_secs(args.max_seconds)) => bail!("not done after {} s", args.max_seconds),
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
     };
-    system.stop().await;
-    let phantoms = finished?;
-    let (report, held) = system.tally.report(phantoms);
-    println!("{report}");
     Ok(if held { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Returns the number of phantom sessions.
-async fn run(system: &Arc<System>, args: &Args) -> anyhow::Result<u64> {
-    let (mut random, mut clients) = (fastrand::Rng::with_seed(args.seed), JoinSet::new());
-    for tenant in (0..TENANTS).cycle().take(BUSY_CLIENTS) {
-        clients.spawn(clients::busy(system.clone(), tenant, random.fork()));
+async fn run(args: &Args) -> anyhow::Result<bool> {
+    let host = Host::new(args.envoy.clone()).await?;
+    if let Some(Command::Faults(plan)) = &args.command {
+        let (counts, held) = faults::run(host, plan).await?;
+        println!("{counts}");
+        return Ok(held);
     }
-    for tenant in (0..TENANTS).cycle().take(TENANTS * BYSTANDERS_PER_TENANT) {
-        clients.spawn(clients::bystander(system.clone(), tenant, random.fork()));
+    if cfg!(debug_assertions) {
+        eprintln!("This is a debug build, whose figures mean nothing. Add --release.");
     }
-    // One tenant is never killed, so that some sockets have no excuse but their own Envoy's restart.
-    for tenant in 1..TENANTS {
-        clients.spawn(clients::killer(system.clone(), tenant, random.fork()));
+    let (mut report, mut held) = (Report::default(), true);
+    bench::run(&host, args.quick, &args.only, &mut report).await?;
+    if args.quick {
+        eprintln!("a short fault run");
+        (report.faults, held) = faults::run(host, &faults::Plan::QUICK).await?;
     }
-    faults::run(system, args.faults, args.sessions, random).await?;
-
-    system.tally.finish();
-    clients.join_all().await;
-    let deadline = Instant::now() + SETTLE;
-    loop {
-        let left = system.listed_sessions().await.map(|listed| listed + system.tally.open_at_application());
-        match left {
-            Some(0) => return Ok(0),
-            _ if Instant::now() > deadline => return left.ok_or_else(|| anyhow::anyhow!("no replica answers")),
-            _ => sleep(Duration::from_millis(500)).await,
-        }
+    println!("{}", if args.json { report.json().to_string() } else { report.table() });
+    if let Some(path) = &args.plot {
+        std::fs::write(path, report.plot()).with_context(|| format!("cannot write {}", path.display()))?;
     }
+    Ok(held)
 }

@@ -16,3 +16,7 @@ patches:
       namespace: tenants
       annotations:
         lanekeeper/istio: check
+# Only the gateway asks, so the tenants' pods are kept away from the listener.
+- target: {kind: AuthorizationPolicy, name: lanekeeper}
+  patch: |
+    - {op: replace, path: /spec/rules/0/from/0/source/notNamespaces, value: [tenant-gateway]}

@@ -46,8 +46,10 @@ spec:
           # The maximum age is an x-envoy header.
           mutation_rules: {allow_envoy: true}
           route_cache_action: RETAIN
+          # Names the session, in a way that no client can forge.
+          metadata_options: {forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}}
           forward_rules:
-            allowed_headers: {patterns: [{exact: x-lanekeeper-tether}, {exact: ":status"}]}
+            allowed_headers: {patterns: [{exact: x-lanekeeper-key}, {exact: ":status"}]}
   # Without pings, a socket would outlive a link to the service that died silently.
   - applyTo: CLUSTER
     match:
@@ -62,3 +64,42 @@ spec:
             explicit_http_config:
               http2_protocol_options:
                 connection_keepalive: {interval: 5s, timeout: 5s}
+---
+# Pings go one hop, so the service's own proxy must send them too: to the service, and to the pods.
+apiVersion: networking.istio.io/v1alpha3
+kind: EnvoyFilter
+metadata:
+  name: lanekeeper-pings
+  namespace: lanekeeper
+spec:
+  workloadSelector:
+    labels: {app.kubernetes.io/name: lanekeeper}
+  configPatches:
+  - applyTo: CLUSTER
+    match:
+      context: SIDECAR_INBOUND
+      cluster: {portNumber: 8474}
+    patch:
+      operation: MERGE
+      value:
+        typed_extension_protocol_options:
+          envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+            "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+            explicit_http_config:
+              http2_protocol_options:
+                connection_keepalive: {interval: 5s, timeout: 5s}
+  - applyTo: NETWORK_FILTER
+    match:
+      context: SIDECAR_INBOUND
+      listener:
+        portNumber: 8474
+        filterChain:
+          filter: {name: envoy.filters.network.http_connection_manager}
+    patch:
+      operation: MERGE
+      value:
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+          # Slower than the pods' own, so that a socket is closed before it is reported closed.
+          http2_protocol_options:
+            connection_keepalive: {interval: 10s, timeout: 10s}

@@ -56,8 +56,8 @@ impl Killer {
             }
             // Also after scaling, which would leave the pod its whole grace period to finish its runs.
             _ if !dry_run => {
-                let deleted = delete(cluster, enrolments, pods, report).await?;
-                if deleted > 0 && disputed.is_empty() {
+                delete(cluster, enrolments, pods, report).await?;
+                if disputed.is_empty() {
                     self.store.end_unwatched(&tenant.name, Time::now()).await?;
                 }
             }
@@ -112,8 +112,7 @@ async fn plan(cluster: &Cluster, action: PodAction, pods: &Pods, report: &mut Re
     Ok(())
 }
 
-/// Returns how many pods there were.
-async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report: &mut Report) -> anyhow::Result<usize> {
+async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report: &mut Report) -> anyhow::Result<()> {
     let found = cluster.find_pods(pods).await?;
     if found.is_empty() {
         report.add(Outcome::Done, format!("the tenant has no pod in namespace {}", pods.namespace));
@@ -128,5 +127,5 @@ async fn delete(cluster: &Cluster, enrolments: &Enrolments, pods: &Pods, report:
         enrolments.pod_gone(&pod.uid).await;
         report.add(Outcome::Done, format!("pod {} is gone", pod.name));
     }
-    Ok(found.len())
+    Ok(())
 }

@@ -9,13 +9,12 @@ use axum::extract::Request;
 use bytes::Bytes;
 use envoy_types::pb::envoy::data::accesslog::v3::{AccessLogType, HttpAccessLogEntry, TcpAccessLogEntry};
 use envoy_types::pb::google::protobuf::StringValue;
-use envoy_types::pb::google::protobuf::value::Kind;
 use futures_util::{FutureExt, StreamExt};
 use prost::Message;
 use tokio::time::sleep;
 use tonic::{Response, Status, Streaming};
 
-use super::check::SESSION_KEY;
+use super::headers::checked_session;
 use super::resources::LANE_KEY;
 use super::{Mesh, Sidecar};
 use crate::domain::lane::Lane;
@@ -104,8 +103,7 @@ fn entries(logs: Logs) -> Vec<Entry> {
 
 fn front(entry: HttpAccessLogEntry) -> Option<Entry> {
     let common = entry.common_properties?;
-    let metadata = common.metadata.as_ref()?.filter_metadata.get("envoy.filters.http.ext_authz")?;
-    let Some(Kind::StringValue(id)) = &metadata.fields.get(SESSION_KEY)?.kind else { return None };
+    let id = checked_session(common.metadata.as_ref())?;
     let response = entry.response.unwrap_or_default();
     let count = |bytes: u64| bytes.try_into().unwrap_or(i64::MAX);
     let traffic = Traffic {
@@ -123,7 +121,7 @@ fn front(entry: HttpAccessLogEntry) -> Option<Entry> {
         }
         _ => return None,
     };
-    Some((Subject::Session(id.parse().ok()?), report))
+    Some((Subject::Session(id), report))
 }
 
 fn bank(entry: TcpAccessLogEntry) -> Option<Entry> {

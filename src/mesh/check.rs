@@ -18,7 +18,7 @@ use tonic::{Request, Response, Status};
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
-use super::headers::{self, MAX_AGE_HEADER, header, max_age, overwrite};
+use super::headers::{self, MAX_AGE_HEADER, SESSION_KEY, header, max_age, overwrite};
 use super::resources::{BANK_HEADER, LANE_KEY, bank_name};
 use super::tether::hand_over;
 use super::{Caller, Mesh};
@@ -39,8 +39,6 @@ use crate::turns::Turns;
 
 /// How long a Check waits for a spare lane. The bootstrap gives the whole call 10 s.
 const LANE_WAIT: Duration = Duration::from_secs(5);
-/// In the dynamic metadata, from which the HTTP access log tells us the session.
-pub const SESSION_KEY: &str = "session";
 /// Checks of one sidecar that try for a spare at once. In a burst the rest wait in order.
 const TRYING_AT_ONCE: usize = 32;
 
@@ -187,6 +185,9 @@ fn allowed(handshake: &Handshake, tenant: &Tenant, session: &Session, service_id
     if let Carrier::Lane(_, lane) = session.carrier {
         rewrite.put(BANK_HEADER, bank_name(lane.bank()));
         fields.push((LANE_KEY, lane.to_string()));
+    } else if tenant.istio.as_ref().is_some_and(|istio| matches!(istio.destination, Destination::Address { .. })) {
+        // A gateway routes by the path, and another one could lead to another tenant.
+        rewrite.set.remove(":path");
     }
     if session.needs_tether() {
         hand_over(&mut rewrite, handshake, session);

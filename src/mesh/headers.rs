@@ -1,7 +1,9 @@
-//! Headers and refusals as ext_authz and ext_proc carry them.
+//! Headers, metadata and refusals as ext_authz and ext_proc carry them.
 
+use crate::domain::names::SessionId;
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue, HeaderValueOption};
+use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue, HeaderValueOption, Metadata};
+use envoy_types::pb::google::protobuf::value::Kind;
 
 use crate::domain::refusal::Refusal;
 use crate::domain::session::Session;
@@ -9,6 +11,16 @@ use crate::domain::time::Time;
 
 /// Envoy closes the stream after this many milliseconds, with no help from us.
 pub const MAX_AGE_HEADER: &str = "x-envoy-upstream-stream-duration-ms";
+
+/// In Check's dynamic metadata, from which the access log and the tether learn the session.
+pub const SESSION_KEY: &str = "session";
+
+pub fn checked_session(metadata: Option<&Metadata>) -> Option<SessionId> {
+    match &metadata?.filter_metadata.get("envoy.filters.http.ext_authz")?.fields.get(SESSION_KEY)?.kind {
+        Some(Kind::StringValue(id)) => id.parse().ok(),
+        _ => None,
+    }
+}
 
 /// Never zero, which would mean no limit.
 pub fn max_age(session: &Session) -> String {

@@ -34,8 +34,8 @@ use crate::telemetry::Metrics;
 
 /// Envoy takes 96 KiB of headers, and its first xDS request names every extension and bank.
 const MAX_MESSAGE_BYTES: usize = 512 << 10;
-/// A chunk of a socket is at most what Envoy buffers for a connection or an HTTP/2 stream.
-const MAX_CHUNK_BYTES: usize = 20 << 20;
+/// A chunk of a socket is at most what Envoy buffers for a connection, by default 1 MiB.
+const MAX_CHUNK_BYTES: usize = 4 << 20;
 
 pub struct Mesh {
     pub store: Store,

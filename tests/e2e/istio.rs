@@ -21,8 +21,7 @@ const HOST: &str = "alice.example.test";
 async fn open_with_forgeries(system: &System, gateway: &Sidecar) -> Socket {
     let ticket = system.mint(ALICE).await;
     let upgrade = Upgrade::to(gateway.address).ticket(&ticket.token).replace("Host", HOST).source("127.0.0.9");
-    let forged =
-        ["x-forwarded-user", "x-forwarded-client-cert", "x-lanekeeper-tether", "x-envoy-peer-metadata", "cookie"];
+    let forged = ["x-forwarded-user", "x-forwarded-client-cert", "x-lanekeeper-key", "x-envoy-peer-metadata", "cookie"];
     let upgrade = forged
         .iter()
         .fold(upgrade, |upgrade, name| upgrade.header(name, "forged"))
@@ -121,10 +120,7 @@ async fn with_half_the_set_up_no_socket_opens() {
     assert_eq!(system.upgrade(&no_check).await.1.verdict().await, "403 NOT_CHECKED");
     let whole = system.istio(Proxies { way: Way::Tether, ..proxies }).await;
     let mut open = system.open(&whole).await;
-    for id in [&id, &open.id] {
-        let forged = Upgrade::to(no_check.address).header("x-lanekeeper-tether", format!("{id} a2V5"));
-        assert_eq!(forged.verdict().await, "503 SESSION_ENDED");
-    }
+    assert_eq!(Upgrade::to(no_check.address).header("x-lanekeeper-key", "a2V5").verdict().await, "403 NOT_CHECKED");
     assert!(open.echoes().await);
 }
 

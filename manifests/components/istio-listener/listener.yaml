@@ -19,8 +19,8 @@ metadata:
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: lanekeeper}
-  # The other listeners have TLS and credentials of their own.
-  mtls: {mode: PERMISSIVE}
+  # For the other listeners, which the proxy does not capture.
+  mtls: {mode: DISABLE}
   portLevelMtls:
     "8474": {mode: STRICT}
 ---
@@ -34,5 +34,5 @@ spec:
     matchLabels: {app.kubernetes.io/name: lanekeeper}
   action: DENY
   rules:
-  - from: [{source: {notNamespaces: [tenants, tenant-gateway]}}]
+  - from: [{source: {notNamespaces: [tenants]}}]
     to: [{operation: {ports: ["8474"]}}]

@@ -9,6 +9,8 @@ spec:
       labels:
         sidecar.istio.io/inject: "true"
       annotations:
+        # The other listeners keep their own TLS, and see their callers' addresses.
+        traffic.sidecar.istio.io/includeInboundPorts: "8474"
         # Longer than tethers.drain, so that the proxy does not close all tethers at once.
         proxy.istio.io/config: '{"terminationDrainDuration": "30s"}'
     spec:

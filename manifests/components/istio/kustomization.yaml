@@ -21,6 +21,8 @@ patches:
   patch: |
     # The port of ztunnel.
     - {op: add, path: /spec/ingress/0/ports/-, value: {port: 15008}}
+    # The address that ambient mode gives the kubelet's probes.
+    - {op: add, path: /spec/ingress/0/from/-, value: {ipBlock: {cidr: 169.254.7.127/32}}}
     - op: add
       path: /spec/egress/-
       value:

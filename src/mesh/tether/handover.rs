@@ -1,9 +1,7 @@
-//! How Check passes a session to its tether, in request headers.
+//! How Check passes a session to its tether.
 //!
 //! Check leaves the upgrade unable to succeed, and the tether repairs it. So where the ext_proc filter
 //! is missing, no socket opens that could not be cut or whose frames would go unseen.
-
-use std::collections::BTreeMap;
 
 use super::super::headers::{MAX_AGE_HEADER, max_age};
 use crate::domain::forward::Rewrite;
@@ -11,13 +9,13 @@ use crate::domain::handshake::Handshake;
 use crate::domain::names::SessionId;
 use crate::domain::session::Session;
 
-/// The session's id, a space, and the client's key.
-pub const HEADER: &str = "x-lanekeeper-tether";
+/// Where the client's key waits meanwhile.
+pub const HEADER: &str = "x-lanekeeper-key";
 const KEY_HEADER: &str = "sec-websocket-key";
 
 pub fn hand_over(rewrite: &mut Rewrite, handshake: &Handshake, session: &Session) {
     let key = rewrite.set.get(KEY_HEADER).map(String::as_str).or(handshake.values(KEY_HEADER).next());
-    rewrite.put(HEADER, format!("{} {}", session.id, key.unwrap_or_default()));
+    rewrite.put(HEADER, key.unwrap_or_default().into());
     rewrite.strip(KEY_HEADER);
     // For an application that does not insist on a key.
     rewrite.put(MAX_AGE_HEADER, "1".into());
@@ -28,16 +26,10 @@ pub fn hand_over(rewrite: &mut Rewrite, handshake: &Handshake, session: &Session
 
 pub struct Handover {
     pub session: SessionId,
-    key: String,
+    pub key: String,
 }
 
 impl Handover {
-    pub fn read(headers: &BTreeMap<String, String>) -> Option<Self> {
-        let value = headers.get(HEADER)?;
-        let (session, key) = value.split_once(' ').unwrap_or((value, ""));
-        Some(Self { session: session.parse().ok()?, key: key.into() })
-    }
-
     pub fn repair(self, session: &Session) -> Rewrite {
         let mut rewrite = Rewrite::default();
         rewrite.put(KEY_HEADER, self.key);

@@ -6,7 +6,6 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::super::{Caller, Mesh};
-use super::handover::Handover;
 use super::link::{Heard, Link};
 use super::log::Log;
 use crate::domain::audit::Event;
@@ -15,7 +14,7 @@ use crate::domain::names::SessionId;
 use crate::domain::refusal::Refusal;
 use crate::domain::session::{Carrier, Cause, Session};
 use crate::domain::time::Time;
-use crate::store::{RETRY_EVERY, Topic, Watch};
+use crate::store::{RETRY_EVERY, StoreError, Topic, Watch};
 
 const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(10);
 const SERVICE_RESTART: u16 = 1012;
@@ -40,24 +39,26 @@ struct Holder {
     may_add_frame: bool,
 }
 
-pub async fn run(mesh: Arc<Mesh>, caller: Caller, mut link: Link) {
-    let headers = match timeout(FIRST_MESSAGE_TIMEOUT, link.next()).await {
-        Ok(Heard::Request(headers)) => headers,
+pub async fn run(mesh: Arc<Mesh>, caller: Caller, proxy: String, mut link: Link) {
+    let first = async {
+        let place = mesh.tethers.greeting.join(&proxy);
+        let _turn = place.turn().await;
+        link.next().await
+    };
+    let handover = match (timeout(FIRST_MESSAGE_TIMEOUT, first).await, &caller) {
+        (Ok(Heard::Request(Some(handover))), _) => handover,
+        // Our sidecar always asks Check first, and the session has a lane.
+        (Ok(Heard::Request(None)), Caller::Sidecar(_)) => {
+            link.forward_request(Default::default(), false);
+            return link.let_go().await;
+        }
+        (Ok(Heard::Request(None)), Caller::Istio) => return refuse(&mesh, link, Refusal::NotChecked).await,
         // An earlier filter's refusal, such as Check's, passes here on its way out.
-        Ok(Heard::Response { upgraded: false }) => {
+        (Ok(Heard::Response { upgraded: false }), _) => {
             link.forward_response();
             return link.let_go().await;
         }
         _ => return,
-    };
-    let handover = match (Handover::read(&headers), &caller) {
-        (Some(handover), _) => handover,
-        // Our sidecar always asks Check first, and the session has a lane.
-        (None, Caller::Sidecar(_)) => {
-            link.forward_request(Default::default(), false);
-            return link.let_go().await;
-        }
-        (None, Caller::Istio) => return refuse(&mesh, link, Refusal::NotChecked).await,
     };
     let changes = mesh.store.watch(Topic::Session(handover.session.clone()));
     let (session, policy) = match attach(&mesh, &caller, handover.session.clone()).await {
@@ -66,21 +67,34 @@ pub async fn run(mesh: Arc<Mesh>, caller: Caller, mut link: Link) {
     };
     link.forward_request(handover.repair(&session), session.inspected);
     let inspectors = session.inspected.then(|| Box::new([Inspector::of_client(policy), Inspector::of_application()]));
-    let mut holder = Holder { link, log: Log::new(mesh.store.clone(), session), inspectors, may_add_frame: false };
+    let mut holder = Holder {
+        link,
+        log: Log::new(mesh.store.clone(), mesh.tethers.lines.clone(), session),
+        inspectors,
+        may_add_frame: false,
+    };
     let ending = holder.hold(&mesh, &changes).await;
     Box::pin(holder.end(&mesh, ending)).await;
 }
 
-async fn refuse(mesh: &Mesh, mut link: Link, refusal: Refusal) {
+async fn refuse(mesh: &Mesh, link: Link, refusal: Refusal) {
     mesh.metrics.tether_refused(refusal.code());
     link.close(refusal).await;
 }
 
 async fn attach(mesh: &Mesh, caller: &Caller, id: SessionId) -> Result<(Session, Policy), Refusal> {
+    // Anyone who reaches the listener can make up an id, which must not cost a write.
+    mesh.store
+        .session(&id)
+        .await
+        .map_err(|_| Refusal::StoreUnavailable)?
+        .filter(|session| session.end.is_none())
+        .ok_or(Refusal::SessionEnded)?;
     let sidecar = caller.sidecar().map(|sidecar| sidecar.id.clone());
     let fits = move |session: &Session| session.sidecar() == sidecar.as_ref();
     let session = match mesh.store.tether(id.clone(), fits, Time::now()).await {
         Ok(session) => session.ok_or(Refusal::SessionEnded)?,
+        Err(StoreError::Overloaded) => return Err(Refusal::StoreUnavailable),
         Err(_) => {
             // It may have been committed all the same, and would then seem held for ever.
             let store = mesh.store.clone();
@@ -194,19 +208,18 @@ impl Holder {
         if let Some(farewell) = farewell.filter(|_| self.may_add_frame) {
             self.link.forward(Direction::Out, farewell, false);
         }
-        let (log, link) = (&mut self.log, &mut self.link);
+        let Self { mut log, link, .. } = self;
         let record = async {
             if cause.is_some() && log.conclude(event.clone(), stop).await {
                 event = None;
             }
         };
         let close = async {
-            if !matches!(ending, Ending::Gone) && !link.close(Refusal::SessionEnded).await {
-                link.fail().await;
+            if !matches!(ending, Ending::Gone) {
+                link.close(Refusal::SessionEnded).await;
             }
         };
         tokio::join!(record, close);
-        drop(self.link);
 
         // The sidecar's access log knows better why a lane has ended by itself.
         let finish = move |session: &mut Session| {
@@ -215,8 +228,9 @@ impl Holder {
                 session.tether_ended(Time::now());
             }
         };
-        while !self.log.conclude(event.clone(), finish).await && !mesh.store.is_closed() {
+        while !log.conclude(event.clone(), finish).await && !mesh.store.is_closed() {
             sleep(RETRY_EVERY).await;
         }
+        log.finish().await;
     }
 }

@@ -1,6 +1,5 @@
 //! One ext_proc stream, in the terms of a socket.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
@@ -19,17 +18,19 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::super::headers;
+use super::handover::{self, Handover};
 use crate::domain::forward::Rewrite;
 use crate::domain::frames::Direction;
 use crate::domain::refusal::Refusal;
 
-/// How long Envoy has to end the stream, once told to close the socket.
-const CONFIRMATION_WAIT: Duration = Duration::from_secs(2);
+/// How long Envoy has to end the stream, once told to close the socket. Its pings find a dead link
+/// sooner, so by then it has closed the socket either way.
+const CONFIRMATION_WAIT: Duration = Duration::from_secs(15);
 
 type Replies = Result<ProcessingResponse, Status>;
 
 pub enum Heard {
-    Request(BTreeMap<String, String>),
+    Request(Option<Handover>),
     Response {
         upgraded: bool,
     },
@@ -65,7 +66,11 @@ impl Link {
         loop {
             let Ok(Some(message)) = self.requests.message().await else { return Heard::Gone };
             return match message.request {
-                Some(Request::RequestHeaders(head)) => Heard::Request(headers::read(head.headers).collect()),
+                Some(Request::RequestHeaders(head)) => {
+                    let key = headers::read(head.headers).find(|(name, _)| name == handover::HEADER);
+                    let session = headers::checked_session(message.metadata_context.as_ref());
+                    Heard::Request(session.zip(key).map(|(session, (_, key))| Handover { session, key }))
+                }
                 Some(Request::ResponseHeaders(head)) => Heard::Response {
                     upgraded: headers::read(head.headers).any(|(name, value)| name == ":status" && value == "101"),
                 },
@@ -141,8 +146,8 @@ impl Link {
         self.last_word = None;
     }
 
-    /// Closes the socket, or before the 101 answers with `refusal`. Returns whether Envoy has confirmed it.
-    pub async fn close(&mut self, refusal: Refusal) -> bool {
+    /// Closes the socket, or before the 101 answers with `refusal`, and waits for Envoy to confirm that.
+    pub async fn close(mut self, refusal: Refusal) {
         let (headers, body) = headers::explain(refusal);
         self.reply(Response::ImmediateResponse(ImmediateResponse {
             status: Some(HttpStatus { code: refusal.status().into() }),
@@ -150,28 +155,13 @@ impl Link {
             body: body.into(),
             ..Default::default()
         }));
-        timeout(CONFIRMATION_WAIT, self.gone()).await.is_ok()
-    }
-
-    /// Fails the stream, on which Envoy closes the socket too, and waits for that however long it takes.
-    pub async fn fail(&mut self) {
-        self.say_last_word();
-        self.outbox.clear();
-        self.gone().await;
-    }
-
-    async fn gone(&mut self) {
-        while !matches!(self.next().await, Heard::Gone) {}
-    }
-
-    fn say_last_word(&mut self) {
-        self.last_word.take().map(|room| room.send(Err(Status::aborted("the socket must close"))));
+        let _ = timeout(CONFIRMATION_WAIT, async { while !matches!(self.next().await, Heard::Gone) {} }).await;
     }
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.say_last_word();
+        self.last_word.take().map(|room| room.send(Err(Status::aborted("the socket must close"))));
     }
 }
 

@@ -1,8 +1,10 @@
 //! Storing what a tether sees, a batch at a time and beside the traffic, which never waits for it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::domain::audit::Event;
@@ -12,11 +14,14 @@ use crate::domain::time::Time;
 use crate::store::{Store, StoreError};
 
 const PAUSE: Duration = Duration::from_millis(250);
+const LINES_AT_ONCE: usize = 256;
 
 type Change = Box<dyn Fn(&mut Session) + Send>;
 
 pub struct Log {
     store: Store,
+    /// Shared by all sessions.
+    room: Arc<Semaphore>,
     pub session: Session,
     began: (Instant, Time),
     journal: Journal,
@@ -30,11 +35,12 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn new(store: Store, session: Session) -> Self {
+    pub fn new(store: Store, room: Arc<Semaphore>, session: Session) -> Self {
         let began = (Instant::now(), Time::now());
         let (journal, traffic) = (Journal::new(), Traffic::default());
         Self {
             store,
+            room,
             session,
             began,
             journal,
@@ -78,17 +84,25 @@ impl Log {
         }
     }
 
-    /// Writes all that is left, with `event` and `change`. Returns whether that is stored.
+    /// Writes `event` and `change` without waiting for room. Returns whether they are stored.
     pub async fn conclude(&mut self, event: Option<Event>, change: impl Fn(&mut Session) + Send + 'static) -> bool {
         self.settle().await;
         self.start(event, Some(Box::new(change)));
-        self.settle().await;
-        !self.unwritten
+        self.settle().await
+    }
+
+    /// Writes the lines that are left.
+    pub async fn finish(mut self) {
+        while self.unwritten && !self.store.is_closed() {
+            sleep_until(self.next_write).await;
+            self.start(None, None);
+            self.settle().await;
+        }
     }
 
     fn start(&mut self, last: Option<Event>, change: Option<Change>) {
         let event = |(age, line): &(Duration, _)| Event::of_line(&self.session, line, self.began.1 + *age);
-        let mut events: Vec<_> = self.journal.pending().iter().map(event).collect();
+        let mut events: Vec<_> = self.journal.pending().iter().take(LINES_AT_ONCE).map(event).collect();
         let (lines, ending) = (events.len(), change.is_some());
         events.extend(last);
         let alive = Report::Alive { upgraded: self.upgraded, traffic: self.traffic, age: Duration::ZERO };
@@ -96,18 +110,21 @@ impl Log {
             session.hear(alive, Duration::MAX, Time::now());
             change.iter().for_each(|change| change(session));
         };
-        let (store, id) = (self.store.clone(), self.session.id.clone());
-        self.writing =
-            Some(Box::pin(async move { store.hear_tether(id, events, ending, apply).await.map(|()| lines) }));
-        (self.unwritten, self.next_write) = (false, Instant::now() + PAUSE);
+        let (store, room, id) = (self.store.clone(), self.room.clone(), self.session.id.clone());
+        self.writing = Some(Box::pin(async move {
+            let _room = room.acquire_many(if ending { 0 } else { lines as u32 }).await;
+            store.hear_tether(id, events, ending, apply).await.map(|()| lines)
+        }));
+        self.unwritten = lines == LINES_AT_ONCE;
+        self.next_write = Instant::now() + if self.unwritten { PAUSE / 10 } else { PAUSE };
     }
 
-    async fn settle(&mut self) {
-        let Some(writing) = &mut self.writing else { return };
-        match writing.await {
-            Ok(lines) => self.journal.stored(lines),
-            Err(_) => self.unwritten = true,
-        }
+    /// Waits for the write that is under way, if any. `false` if it failed.
+    async fn settle(&mut self) -> bool {
+        let Some(writing) = &mut self.writing else { return true };
+        let stored = writing.await.map(|lines| self.journal.stored(lines)).is_ok();
         self.writing = None;
+        self.unwritten |= !stored;
+        stored
     }
 }

@@ -15,11 +15,15 @@ use std::time::Duration;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessor;
 use envoy_types::pb::envoy::service::ext_proc::v3::{ProcessingRequest, ProcessingResponse};
 pub use handover::hand_over;
+use tokio::sync::Semaphore;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::TaskTracker;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Caller, Mesh};
+use crate::extract::header_text;
+use crate::listener::Peer;
+use crate::turns::Turns;
 
 /// With few sockets there is no crowd to spread, and a shutdown need not take long.
 const SPREAD_PER_SOCKET: Duration = Duration::from_millis(250);
@@ -29,6 +33,10 @@ const LAST_WORDS: Duration = Duration::from_secs(4);
 /// The tethers that this replica holds.
 pub struct Tethers {
     held: TaskTracker,
+    /// By proxy, for reading a stream's first message, which needs no ticket.
+    greeting: Turns<String>,
+    /// Records of frames that are being written. Cuts share their commits, so there must not be many.
+    lines: Arc<Semaphore>,
     drain: Duration,
     /// Fixed when the shutdown begins.
     spread: std::sync::OnceLock<Duration>,
@@ -36,7 +44,13 @@ pub struct Tethers {
 
 impl Tethers {
     pub fn new(drain: Duration) -> Self {
-        Self { held: TaskTracker::new(), drain, spread: Default::default() }
+        Self {
+            held: TaskTracker::new(),
+            greeting: Turns::new(8),
+            lines: Arc::new(Semaphore::new(2048)),
+            drain,
+            spread: Default::default(),
+        }
     }
 
     /// The time over which a shutdown closes them.
@@ -67,8 +81,15 @@ impl ExternalProcessor for Processor {
         request: Request<Streaming<ProcessingRequest>>,
     ) -> Result<Response<Self::ProcessStream>, Status> {
         let caller = Caller::of(&request)?;
+        // The service's own istio-proxy appends the caller's identity.
+        let identity = header_text(request.metadata().as_ref(), "x-forwarded-client-cert")
+            .and_then(|all| all.rsplit("URI=").next());
+        let proxy = match &caller {
+            Caller::Sidecar(sidecar) => sidecar.id.to_string(),
+            Caller::Istio => identity.map_or_else(|| Peer::address(request.extensions()), Into::into),
+        };
         let (link, replies) = link::Link::new(request.into_inner());
-        self.0.tethers.held.spawn(holder::run(self.0.clone(), caller, link));
+        self.0.tethers.held.spawn(holder::run(self.0.clone(), caller, proxy, link));
         Ok(Response::new(replies))
     }
 }

@@ -56,28 +56,36 @@ fn custom_policy() -> [Value; 2] {
     [typed("rbac", "RBAC", shadow), typed("ext_authz", "ExtAuthz", check)]
 }
 
-fn filters(bootstrap: &mut Value, listener: usize) -> &mut Value {
-    &mut bootstrap["static_resources"]["listeners"][listener]["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"]
+fn connection_manager(bootstrap: &mut Value, listener: usize) -> &mut Value {
+    &mut bootstrap["static_resources"]["listeners"][listener]["filter_chains"][0]["filters"][0]["typed_config"]
 }
 
-fn apply_envoy_filter(bootstrap: &mut Value) {
+fn filters(bootstrap: &mut Value, listener: usize) -> &mut Value {
+    &mut connection_manager(bootstrap, listener)["http_filters"]
+}
+
+fn apply_envoy_filters(bootstrap: &mut Value) {
     let objects: Vec<Value> =
         serde_saphyr::from_multiple(include_str!("../../../manifests/istio-tether/tether.yaml")).unwrap();
-    let filter = objects.iter().find(|object| object["kind"] == "EnvoyFilter").unwrap();
-    for patch in filter["spec"]["configPatches"].as_array().unwrap() {
-        let (place, value) = (&patch["match"], patch["patch"]["value"].clone());
+    let merge =
+        |into: &mut Value, value: &Value| into.as_object_mut().unwrap().extend(value.as_object().unwrap().clone());
+    for patch in objects.iter().filter_map(|object| object["spec"]["configPatches"].as_array()).flatten() {
+        let (place, value) = (&patch["match"], &patch["patch"]["value"]);
         match [&patch["applyTo"], &place["context"], &patch["patch"]["operation"]].map(text) {
             ["HTTP_FILTER", "SIDECAR_INBOUND", "INSERT_BEFORE"] => {
                 let chain = filters(bootstrap, 1).as_array_mut().unwrap();
                 let before = &place["listener"]["filterChain"]["filter"]["subFilter"]["name"];
-                chain.insert(chain.iter().position(|filter| filter["name"] == *before).unwrap(), value);
+                chain.insert(chain.iter().position(|filter| filter["name"] == *before).unwrap(), value.clone());
             }
-            ["CLUSTER", "SIDECAR_OUTBOUND", "MERGE"] => {
-                let name =
-                    format!("outbound|{}||{}", place["cluster"]["portNumber"], text(&place["cluster"]["service"]));
+            ["NETWORK_FILTER", "SIDECAR_INBOUND", "MERGE"] => {
+                merge(connection_manager(bootstrap, 2), &value["typed_config"])
+            }
+            ["CLUSTER", side, "MERGE"] => {
+                let (side, service) =
+                    (side["SIDECAR_".len()..].to_lowercase(), place["cluster"]["service"].as_str().unwrap_or_default());
+                let name = format!("{side}|{}||{service}", place["cluster"]["portNumber"]);
                 let mut clusters = bootstrap["static_resources"]["clusters"].as_array_mut().unwrap().iter_mut();
-                let cluster = clusters.find(|cluster| cluster["name"] == name).unwrap();
-                cluster.as_object_mut().unwrap().extend(value.as_object().unwrap().clone());
+                merge(clusters.find(|cluster| cluster["name"] == name).unwrap(), value);
             }
             other => panic!("the harness cannot apply {other:?}"),
         }
@@ -104,7 +112,13 @@ impl System {
         let (gateway, inbound) = (free_port(), free_port());
         self.authority.issue_workload("tenants", account);
         let gateways_id = self.authority.issue_workload("tenant-gateway", "tenant-gateway");
-        let ports = [("GATEWAY", gateway), ("INBOUND", inbound), ("SERVICE", service), ("UPSTREAM", upstream)];
+        let ports = [
+            ("GATEWAY", gateway),
+            ("INBOUND", inbound),
+            ("MESH", free_port()),
+            ("SERVICE", service),
+            ("UPSTREAM", upstream),
+        ];
         let yaml = include_str!("istio.yaml").replace("ACCOUNT", account);
         let yaml = ports.iter().fold(yaml, |yaml, (name, address)| yaml.replace(name, &address.port().to_string()));
         let mut bootstrap: Value = serde_saphyr::from_str(&yaml).unwrap();
@@ -113,11 +127,12 @@ impl System {
         let allow = typed("rbac", "RBAC", json!({"rules": {"policies": {"only-from-the-gateway": from_gateway}}}));
         let router = typed("router", "Router", json!({}));
         let check = |here: bool| custom_policy().into_iter().filter(move |_| here);
+        *filters(&mut bootstrap, 2) = json!([router]);
         *filters(&mut bootstrap, 0) = check(way == Way::CheckAtTheGateway).chain([router.clone()]).collect();
         *filters(&mut bootstrap, 1) =
             check(matches!(way, Way::Tether | Way::CheckInThePod)).chain([allow, router]).collect();
         if matches!(way, Way::Tether | Way::TetherAlone) {
-            apply_envoy_filter(&mut bootstrap);
+            apply_envoy_filters(&mut bootstrap);
         }
         let stock_flags = &["--drain-time-s", "45", "--drain-strategy", "immediate"];
         let proxies =

@@ -1,5 +1,5 @@
-# Two of Istio's proxies in one Envoy, set up as istiod would: a gateway, which clients reach, and
-# behind it, over mutual TLS, the inbound side of a pod's istio-proxy. The harness adds the filters.
+# Three of Istio's proxies in one Envoy, set up as istiod would: a gateway, which clients reach; behind
+# it, over mutual TLS, a pod's istio-proxy; and the service's. The harness adds the filters.
 static_resources:
   listeners:
   - name: gateway
@@ -47,16 +47,33 @@ static_resources:
               routes:
               - match: {prefix: /}
                 route: {cluster: inbound|8443||, timeout: 0s, max_stream_duration: {max_stream_duration: 0s}}
+  - name: the service's virtualInbound
+    address: {socket_address: {address: 127.0.0.1, port_value: MESH}}
+    filter_chains:
+    - filters:
+      - name: envoy.filters.network.http_connection_manager
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+          stat_prefix: service
+          stream_idle_timeout: 0s
+          route_config:
+            virtual_hosts:
+            - {name: all, domains: ["*"], routes: [{match: {prefix: /}, route: {cluster: inbound|8474||, timeout: 0s}}]}
   clusters:
   - name: outbound|8474||lanekeeper.lanekeeper.svc.cluster.local
     circuit_breakers: {thresholds: [{max_requests: 4294967295}]}
     load_assignment:
       cluster_name: service
-      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: SERVICE}}}}]}]
-    typed_extension_protocol_options:
+      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: MESH}}}}]}]
+    typed_extension_protocol_options: &http2
       envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
         "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
         explicit_http_config: {http2_protocol_options: {}}
+  - name: inbound|8474||
+    load_assignment:
+      cluster_name: service
+      endpoints: [{lb_endpoints: [{endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: SERVICE}}}}]}]
+    typed_extension_protocol_options: *http2
   - name: pod
     upstream_bind_config: {source_address: {address: 127.0.0.2, port_value: 0}}
     transport_socket:

@@ -7,34 +7,41 @@ use nix::sys::signal::Signal;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::{Instant, sleep};
 
-use crate::system::{REPLICAS, System, TENANTS};
+use super::Plan;
+use super::system::{System, TENANTS};
 
 /// The next fault comes when its share of the sessions has opened, or after this long.
 const LONGEST_CALM: Duration = Duration::from_secs(3);
 
-pub async fn run(system: &Arc<System>, faults: u64, sessions: u64, mut random: fastrand::Rng) -> anyhow::Result<()> {
+pub async fn run(system: &Arc<System>, mut random: fastrand::Rng) -> anyhow::Result<()> {
+    let Plan { faults, sessions, quick, .. } = system.plan;
     let (tally, mut stalls, mut next_in_turn) = (&system.tally, JoinSet::new(), 0);
     while tally.faults.get() < faults || tally.sessions.get() < sessions {
         let (calm, due) = (Instant::now(), sessions * (tally.faults.get() + 1) / faults.max(1));
         while tally.sessions.get() < due.min(sessions) && calm.elapsed() < LONGEST_CALM {
             sleep(Duration::from_millis(20)).await;
         }
-        let (replica, tenant) = (random.usize(..REPLICAS), random.usize(..TENANTS));
+        let (replica, tenant) = (random.usize(..system.replicas.len()), random.usize(..TENANTS));
         // Some are too short for keepalives to notice, and some outlast a replica's lease.
-        let lasting =
-            Duration::from_millis(if random.u8(..5) == 0 { random.u64(8_000..20_000) } else { random.u64(200..3_000) });
-        let fault = match random.u8(..20) {
+        let lasting = Duration::from_millis(if random.u8(..5) == 0 && !quick {
+            random.u64(8_000..20_000)
+        } else {
+            random.u64(200..3_000)
+        });
+        // A quick run is too short to leave the kinds to chance.
+        let kind = if quick { [0, 19, 7, 14][tally.faults.get() as usize % 4] } else { random.u8(..20) };
+        let fault = match kind {
             0..7 => {
                 system.restart_replica(replica, Signal::SIGKILL).await?;
                 "a replica killed"
             }
             7..13 => {
-                next_in_turn = (next_in_turn + 1) % REPLICAS;
+                next_in_turn += 1;
                 system.restart_replica(next_in_turn, Signal::SIGTERM).await?;
                 "a replica restarted"
             }
             13 => {
-                block_in_place(|| system.postgres.control("restart"));
+                block_in_place(|| system.postgres.iter().for_each(|postgres| postgres.control("restart")));
                 "PostgreSQL crashed"
             }
             14..16 => {

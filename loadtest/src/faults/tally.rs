@@ -1,13 +1,13 @@
 //! What was seen, and the verdict.
 
 use std::collections::HashSet;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
 
-use crate::system::TENANTS;
+use super::system::TENANTS;
 
 #[derive(Default)]
 pub struct Count(AtomicU64);
@@ -47,16 +47,26 @@ pub struct Tally {
     admitted_twice: Count,
     reached_application: Mutex<HashSet<String>>,
     opened: Count,
-    pub closed_at_application: Count,
+    closed_at_application: Count,
     finished: AtomicBool,
 }
 
+/// A socket that is open there.
+pub struct AtApplication(Arc<Tally>);
+
+impl Drop for AtApplication {
+    fn drop(&mut self) {
+        self.0.closed_at_application.add();
+    }
+}
+
 impl Tally {
-    pub fn reached_application(&self, session: &str) {
+    pub fn reached_application(self: &Arc<Self>, session: &str) -> AtApplication {
         self.opened.add();
         if !self.reached_application.lock().expect("no holder panics").insert(session.into()) {
             self.admitted_twice.add();
         }
+        AtApplication(self.clone())
     }
 
     pub fn open_at_application(&self) -> u64 {
@@ -72,11 +82,10 @@ impl Tally {
         self.finished.load(SeqCst)
     }
 
-    /// `phantoms` is `None` if the run did not reach its end. Also returns whether everything held.
+    /// `phantoms` is `None` if they were not looked for. Also returns whether everything held.
     pub fn report(&self, phantoms: Option<u64>) -> (Value, bool) {
         let broken = [&self.admitted_twice, &self.cuts_lost, &self.bystanders_closed, &self.admitted_while_locked];
         let report = json!({
-            "completed": phantoms.is_some(),
             "sessions": self.sessions.get(),
             "faults": self.faults.get(),
             "cuts": self.cuts.get(),
@@ -89,6 +98,8 @@ impl Tally {
             "admittedWhileLocked": self.admitted_while_locked.get(),
             "phantomSessions": phantoms,
         });
-        (report, phantoms == Some(0) && broken.iter().all(|count| count.get() == 0))
+        // With no cut or replay, the zeros would show nothing.
+        let tried = self.cuts.get() > 0 && self.replays.get() > 0;
+        (report, tried && phantoms.unwrap_or(0) == 0 && broken.iter().all(|count| count.get() == 0))
     }
 }

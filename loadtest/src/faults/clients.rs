@@ -11,11 +11,10 @@ use tokio::time::{sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::{ClientRequestBuilder, Message};
 
+use super::system::System;
 use crate::application::small_buffers;
-use crate::system::{REPLICAS, System, email};
+use crate::host::email;
 
-/// A cut that has not landed after this long is lost. No fault lasts a fifth as long.
-const CUT_DEADLINE: Duration = Duration::from_secs(120);
 const PAUSE: Duration = Duration::from_millis(100);
 
 struct Ticket {
@@ -39,7 +38,7 @@ fn excuses(system: &System, tenant: usize) -> [u64; 2] {
 }
 
 async fn mint(system: &System, tenant: usize, random: &mut Rng) -> Option<Ticket> {
-    let minted = system.call(random.usize(..REPLICAS), "tickets", Some(json!({"email": email(tenant)}))).await?;
+    let minted = system.call(random.usize(..), "tickets", Some(json!({"email": email(tenant)}))).await?;
     Some(Ticket { tenant, id: minted["sessionId"].as_str()?.into(), token: minted["bootstrapToken"].as_str()?.into() })
 }
 
@@ -77,7 +76,10 @@ impl Socket {
 
     /// Counts a lost cut if it does not.
     async fn must_close(mut self, system: &System) {
-        if timeout(CUT_DEADLINE, async { while let Some(Ok(_)) = self.stream.next().await {} }).await.is_err() {
+        if timeout(system.plan.cut_deadline(), async { while let Some(Ok(_)) = self.stream.next().await {} })
+            .await
+            .is_err()
+        {
             system.tally.cuts_lost.add();
         }
     }
@@ -105,8 +107,7 @@ pub async fn busy(system: Arc<System>, tenant: usize, mut random: Rng) {
             continue;
         };
         if socket.echoes(&system).await && random.u8(..20) == 0 {
-            let (system, replica, path) =
-                (system.clone(), random.usize(..REPLICAS), format!("sessions/{}/cut", ticket.id));
+            let (system, replica, path) = (system.clone(), random.usize(..), format!("sessions/{}/cut", ticket.id));
             cut.spawn(async move {
                 if system.call(replica, &path, Some(json!({"reason": "fault run"}))).await.is_some() {
                     system.tally.cuts.add();
@@ -145,12 +146,12 @@ pub async fn killer(system: Arc<System>, tenant: usize, mut random: Rng) {
     let phases = &system.tally.tenants[tenant];
     let insist = async |verb: &str, random: &mut Rng| {
         let (path, body) = (format!("users/t{tenant}/{verb}"), json!({"reason": "fault run"}));
-        while system.call(random.usize(..REPLICAS), &path, Some(body.clone())).await.is_none() {
+        while system.call(random.usize(..), &path, Some(body.clone())).await.is_none() {
             sleep(PAUSE).await;
         }
     };
     loop {
-        for _ in 0..random.u32(30..300) {
+        for _ in 0..random.u32(if system.plan.quick { 5..30 } else { 30..300 }) {
             sleep(PAUSE).await;
             if system.tally.is_finished() {
                 return;
