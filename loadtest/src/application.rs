@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_tungstenite::tungstenite::handshake::server::{Request, Response};
+use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
 pub fn small_buffers() -> Option<WebSocketConfig> {
@@ -29,7 +30,11 @@ async fn echo<T>(stream: TcpStream, reached: impl Fn(&str) -> T + Unpin) {
     let _ = stream.set_nodelay(true);
     let mut kept = None;
     let slot = &mut kept;
-    let note = move |request: &Request, response: Response| {
+    let note = move |request: &Request, mut response: Response| {
+        // Behind a plain Envoy nobody else would, and the client insists on it.
+        response
+            .headers_mut()
+            .extend(request.headers().get(SEC_WEBSOCKET_PROTOCOL).map(|offer| (SEC_WEBSOCKET_PROTOCOL, offer.clone())));
         *slot = Some(reached(request.uri().path()));
         Ok(response)
     };

@@ -122,6 +122,10 @@ impl Permit {
         &self.claims
     }
 
+    pub fn is_at_its_limit(&self, live_sessions: i64) -> bool {
+        !self.claims.for_service && live_sessions >= self.max_per_user
+    }
+
     pub fn admit(&self, via: &Via, standing: Standing, now: Time) -> Result<Session, Refusal> {
         let for_user = !self.claims.for_service;
         if for_user && standing.locked {
@@ -137,7 +141,7 @@ impl Permit {
         if self.claims.login.is_some() {
             expires_at = expires_at.min(standing.login_until.filter(|until| *until > now).ok_or(Refusal::LoginEnded)?);
         }
-        if for_user && standing.live_sessions >= self.max_per_user {
+        if self.is_at_its_limit(standing.live_sessions) {
             return Err(Refusal::SessionLimit);
         }
         Ok(Session {

@@ -1,5 +1,6 @@
 //! How an admitted request is rewritten before the application sees it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
@@ -41,14 +42,17 @@ const UNTRUSTED_PREFIXES: &[&str] =
     &["x-auth-request-", "x-envoy-", "x-forwarded-", "x-lanekeeper-", "x-original-", "x-remote-"];
 
 /// CGI, WSGI and PHP read `X_Forwarded.User` as `x-forwarded-user`, so names are compared in this form.
-fn canonical(name: &str) -> String {
+fn canonical(name: &str) -> Cow<'_, str> {
+    if name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-')) {
+        return name.into();
+    }
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' }).collect()
 }
 
 /// Whether a tenant's extra header would break the handshake, the identity or the lane.
 pub fn is_reserved(name: &str) -> bool {
     let name = canonical(name);
-    [IDENTITY_HEADER, "connection", "upgrade", "content-length", "transfer-encoding"].contains(&name.as_str())
+    [IDENTITY_HEADER, "connection", "upgrade", "content-length", "transfer-encoding"].contains(&&*name)
         || ["sec-websocket-", "x-envoy-", "x-lanekeeper-"].iter().any(|prefix| name.starts_with(prefix))
 }
 
@@ -106,7 +110,7 @@ pub fn rewrite(request: &Handshake, tenant: &Tenant, client_address: &str, servi
     let untrusted = |name: &str| {
         let name = canonical(name);
         ours.contains(&name)
-            || UNTRUSTED.contains(&name.as_str())
+            || UNTRUSTED.contains(&&*name)
             || UNTRUSTED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
     };
     let remove = request

@@ -21,6 +21,7 @@ pub struct Handshake {
     peer: Option<IpAddr>,
     /// Names are lowercase. A repeated header may be one entry or several.
     headers: Vec<(String, String)>,
+    ticket: Result<String, Refusal>,
 }
 
 impl Handshake {
@@ -30,8 +31,11 @@ impl Handshake {
         peer: Option<IpAddr>,
         headers: impl IntoIterator<Item = (String, String)>,
     ) -> Self {
-        let headers = headers.into_iter().map(|(name, value)| (name.to_ascii_lowercase(), value)).collect();
-        Self { method, path, peer, headers }
+        let mut this =
+            Self { method, path, peer, headers: headers.into_iter().collect(), ticket: Err(Refusal::TicketMissing) };
+        this.headers.iter_mut().for_each(|(name, _)| name.make_ascii_lowercase());
+        this.ticket = this.find_ticket().map(Into::into);
+        this
     }
 
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -53,6 +57,10 @@ impl Handshake {
     }
 
     pub fn ticket(&self) -> Result<&str, Refusal> {
+        self.ticket.as_deref().map_err(|refusal| *refusal)
+    }
+
+    fn find_ticket(&self) -> Result<&str, Refusal> {
         let mut tickets: Vec<_> =
             self.items("sec-websocket-protocol").filter_map(|item| item.strip_prefix(TICKET_PREFIX)).collect();
         // A sign-in proxy may add a bearer token of its own to a browser's request.

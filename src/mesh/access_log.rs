@@ -5,17 +5,19 @@
 
 use std::sync::Arc;
 
-use axum::extract::Request;
+use axum::Extension;
+use axum::body::Body;
 use bytes::Bytes;
 use envoy_types::pb::envoy::data::accesslog::v3::{AccessLogType, HttpAccessLogEntry, TcpAccessLogEntry};
 use envoy_types::pb::google::protobuf::StringValue;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, stream};
 use prost::Message;
 use tokio::time::sleep;
-use tonic::{Response, Status, Streaming};
+use tonic::Status;
 
 use super::headers::checked_session;
 use super::resources::LANE_KEY;
+use super::stream::Requests;
 use super::{Mesh, Sidecar};
 use crate::domain::lane::Lane;
 use crate::domain::names::TenantName;
@@ -24,6 +26,7 @@ use crate::domain::time::{Time, from_millis};
 use crate::store::{Entry, RETRY_EVERY, Subject};
 use crate::turns::Turns;
 
+const MAX_LOG_BYTES: usize = 4 << 20;
 /// Entries that share one write, so that a busy sidecar is not held to one entry per commit.
 const BATCH: usize = 256;
 /// Ends that one stream keeps while the store fails. Any more are found later by their silence.
@@ -49,9 +52,10 @@ struct Encoded {
 
 pub fn route(mesh: Arc<Mesh>) -> axum::Router {
     let turns = Arc::new(Turns::new(WRITES_PER_TENANT));
-    let serve = async move |request: Request| {
-        let service = tower::service_fn(move |request| listen(mesh.clone(), turns.clone(), request));
-        tonic::server::Grpc::new(tonic_prost::ProstCodec::default()).client_streaming(service, request).await
+    let serve = async move |Extension(caller), body| {
+        listen(mesh, turns, caller, Requests::new(body, MAX_LOG_BYTES)).await;
+        // Envoy reads no reply.
+        Status::ok("").into_http::<Body>()
     };
     axum::Router::new()
         .route("/envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs", axum::routing::post(serve))
@@ -59,15 +63,9 @@ pub fn route(mesh: Arc<Mesh>) -> axum::Router {
 
 /// Goes on reading while the store fails. Otherwise Envoy would buffer without limit, and the
 /// stalled stream would hold up the Checks on its connection.
-async fn listen(
-    mesh: Arc<Mesh>,
-    turns: Arc<Turns<TenantName>>,
-    request: tonic::Request<Streaming<Logs>>,
-) -> Result<Response<()>, Status> {
-    let caller = Sidecar::of(&request)?;
-    let messages = request.into_inner().take_while(|message| std::future::ready(message.is_ok())).fuse();
-    let mut arrivals =
-        messages.flat_map(|message| futures_util::stream::iter(message.map(entries).unwrap_or_default()));
+async fn listen(mesh: Arc<Mesh>, turns: Arc<Turns<TenantName>>, caller: Arc<Sidecar>, requests: Requests<Logs>) {
+    let messages = stream::unfold(requests, async |mut requests| Some((requests.next().await.ok()??, requests)));
+    let mut arrivals = std::pin::pin!(messages.fuse().flat_map(|message| stream::iter(entries(message))));
     let (mut waiting, mut open) = (Vec::new(), true);
     while open || !waiting.is_empty() {
         tokio::select! {
@@ -89,10 +87,9 @@ async fn listen(
                 waiting.truncate(MAX_WAITING);
                 break;
             }
-            waiting.drain(..waiting.len().min(BATCH));
+            waiting = waiting.split_off(waiting.len().min(BATCH));
         }
     }
-    Ok(Response::new(()))
 }
 
 fn entries(logs: Logs) -> Vec<Entry> {

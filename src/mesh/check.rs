@@ -33,7 +33,7 @@ use crate::domain::session::{Carrier, Session};
 use crate::domain::tenant::{Tenant, Unresolved};
 use crate::domain::time::Time;
 use crate::extract::header_text;
-use crate::store::Topic;
+use crate::store::{Topic, Watch};
 use crate::telemetry::traces;
 use crate::turns::Turns;
 
@@ -59,7 +59,7 @@ impl Authorization for Checker {
     /// Envoy cancels the call when the client leaves. A task of its own sees the commit and the audit
     /// through, and takes back a session that nobody is left to hear of.
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
-        let (this, caller) = (self.clone(), Caller::of(&request)?);
+        let (this, caller) = (self.clone(), Caller::of(request.extensions())?);
         let (reply, response) = oneshot::channel();
         let sidecar = caller.sidecar().map(|sidecar| sidecar.id.as_str());
         let span = tracing::info_span!(target: traces::TARGET, "check", otel.kind = "server", sidecar, session = Empty, reason = Empty);
@@ -131,7 +131,9 @@ impl Checker {
         let by_known_keys = || decide(handshake, tenant, &mesh.keyring.keys(), &mesh.rules, Time::now());
         let permit = match by_known_keys() {
             // Another replica may have signed it with a key whose notice is still on its way.
-            Err(Denial { refusal: Refusal::TicketSignature, .. }) if mesh.keyring.refresh().await.is_ok() => {
+            Err(Denial { refusal: Refusal::TicketSignature, .. })
+                if mesh.store.is_shared() && mesh.keyring.refresh().await.is_ok() =>
+            {
                 by_known_keys()
             }
             verdict => verdict,
@@ -155,11 +157,13 @@ impl Checker {
         let deadline = Instant::now() + LANE_WAIT;
         let place = self.turns.join(sidecar);
         let _turn = timeout_at(deadline, place.turn()).await.map_err(|_| Refusal::NoLane)?;
-        let spares = self.mesh.store.watch(Topic::Spares(sidecar.clone()));
+        // There nearly always is a spare, so the watch begins only once there was none.
+        let mut spares = None::<Watch>;
         while !given_up() {
-            match try_once().await {
-                Err(Refusal::NoLane) if timeout_at(deadline, spares.changed()).await.is_ok() => {}
-                verdict => return verdict,
+            match (try_once().await, &spares) {
+                (Err(Refusal::NoLane), None) => spares = Some(self.mesh.store.watch(Topic::Spares(sidecar.clone()))),
+                (Err(Refusal::NoLane), Some(spares)) if timeout_at(deadline, spares.changed()).await.is_ok() => {}
+                (verdict, _) => return verdict,
             }
         }
         Err(Refusal::NoLane)

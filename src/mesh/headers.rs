@@ -29,8 +29,9 @@ pub fn max_age(session: &Session) -> String {
 
 pub fn read(map: Option<HeaderMap>) -> impl Iterator<Item = (String, String)> {
     map.unwrap_or_default().headers.into_iter().map(|header| {
-        let raw = || String::from_utf8_lossy(&header.raw_value).into();
-        (header.key, if header.raw_value.is_empty() { header.value } else { raw() })
+        let raw = String::from_utf8(header.raw_value)
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into());
+        (header.key, if raw.is_empty() { header.value } else { raw })
     })
 }
 

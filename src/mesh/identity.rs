@@ -47,8 +47,9 @@ pub struct Sidecar {
 }
 
 impl Caller {
-    pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, Status> {
-        request.extensions().get().cloned().ok_or_else(|| Status::internal("the call was not authenticated"))
+    pub fn of(extensions: &http::Extensions) -> Result<Self, Status> {
+        let sidecar = extensions.get().cloned().map(Self::Sidecar);
+        sidecar.or_else(|| extensions.get().cloned()).ok_or_else(|| Status::internal("the call was not authenticated"))
     }
 
     pub fn sidecar(&self) -> Option<&Arc<Sidecar>> {
@@ -57,10 +58,6 @@ impl Caller {
 }
 
 impl Sidecar {
-    pub fn of<T>(request: &tonic::Request<T>) -> Result<Arc<Self>, Status> {
-        Caller::of(request)?.sidecar().cloned().ok_or_else(|| Status::permission_denied("this is for sidecars"))
-    }
-
     /// For a long stream: whether the credential still holds, and for the same routes.
     pub fn is_current(&self, mesh: &Mesh) -> bool {
         let routes = |tenant: &Option<Arc<Tenant>>| tenant.as_deref().map(Routes::of);
@@ -78,7 +75,7 @@ pub async fn authenticate(State(mesh): State<Arc<Mesh>>, mut request: Request, n
     }
     match mesh.caller(&request) {
         Ok(caller) => {
-            request.extensions_mut().insert(Caller::Sidecar(Arc::new(caller)));
+            request.extensions_mut().insert(Arc::new(caller));
             next.run(request).await
         }
         Err(status) => with_plain_spaces(status.into_http()),

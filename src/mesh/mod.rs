@@ -4,11 +4,13 @@ mod access_log;
 mod ads;
 pub mod bootstrap;
 mod check;
+mod dialect;
 mod feed;
 mod headers;
 mod identity;
 mod resources;
 mod routes;
+mod stream;
 mod subscription;
 mod tether;
 
@@ -16,8 +18,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
-use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryServiceServer;
-use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessorServer;
 use identity::{Caller, Sidecar};
 pub use tether::Tethers;
 use tokio_util::sync::CancellationToken;
@@ -34,8 +34,6 @@ use crate::telemetry::Metrics;
 
 /// Envoy takes 96 KiB of headers, and its first xDS request names every extension and bank.
 const MAX_MESSAGE_BYTES: usize = 512 << 10;
-/// A chunk of a socket is at most what Envoy buffers for a connection, by default 1 MiB.
-const MAX_CHUNK_BYTES: usize = 4 << 20;
 
 pub struct Mesh {
     pub store: Store,
@@ -56,20 +54,15 @@ pub struct Mesh {
 }
 
 /// What every proxy may call.
-fn check_and_tether(mesh: &Arc<Mesh>) -> tonic::service::Routes {
+fn check_and_tether(mesh: &Arc<Mesh>) -> axum::Router {
     let check =
         AuthorizationServer::new(check::Checker::new(mesh.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let tether =
-        ExternalProcessorServer::new(tether::Processor(mesh.clone())).max_decoding_message_size(MAX_CHUNK_BYTES);
-    tonic::service::Routes::new(check).add_service(tether)
+    tonic::service::Routes::new(check).into_axum_router().merge(tether::route(mesh))
 }
 
 pub fn sidecars_router(mesh: Arc<Mesh>) -> axum::Router {
-    let ads =
-        AggregatedDiscoveryServiceServer::new(ads::Ads(mesh.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
     check_and_tether(&mesh)
-        .add_service(ads)
-        .into_axum_router()
+        .merge(ads::routes(&mesh))
         .merge(access_log::route(mesh.clone()))
         .layer(axum::middleware::from_fn_with_state(mesh.clone(), identity::authenticate))
         .merge(identity::enrolment_route(mesh))
@@ -77,7 +70,7 @@ pub fn sidecars_router(mesh: Arc<Mesh>) -> axum::Router {
 
 /// Asks for no credential, since Istio can send none. The mesh must guard it.
 pub fn istio_router(mesh: &Arc<Mesh>) -> axum::Router {
-    check_and_tether(mesh).into_axum_router().layer(axum::Extension(Caller::Istio))
+    check_and_tether(mesh).layer(axum::Extension(Caller::Istio))
 }
 
 impl From<StoreError> for Status {

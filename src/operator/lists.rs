@@ -1,5 +1,8 @@
 //! The calls that only read.
 
+use std::net::IpAddr;
+
+use crate::domain::text::clip;
 use strum::VariantNames;
 
 use super::{Api, Caller, Result};
@@ -23,6 +26,8 @@ impl Api {
         let filter = SessionFilter {
             user: optional("user", &request.user)?,
             tenant: optional("tenant", &request.tenant)?,
+            address: optional("address", &request.address)?.map(|address: IpAddr| address.to_canonical().to_string()),
+            search: optional("search", &clip(&request.search, 300))?,
             liveness: optional("state", &request.state)
                 .map_err(|_| invalid("state", "use live, closed or all"))?
                 .unwrap_or_default(),

@@ -6,6 +6,9 @@ use super::{Page, PageRequest, Result, Store};
 use crate::domain::audit::{Action, Event, MAX_REFUSALS_PER_TICKET, SERVICE};
 use crate::domain::names::{Email, SessionPrefix, TenantName};
 
+const INSERT: &str =
+    "INSERT INTO audit (at, action, outcome, actor, email, tenant, session, reason, address, detail, frame) {rows}";
+
 #[derive(Debug, Default)]
 pub struct AuditFilter {
     pub user: Option<Email>,
@@ -26,12 +29,7 @@ impl Store {
     pub async fn record(&self, event: Event) -> Result<()> {
         // The service acts by itself only to end things, which must get through an overload.
         let priority = if event.actor == SERVICE { Priority::Urgent } else { Priority::Normal };
-        self.writer
-            .write(priority, |tx| {
-                tx.record(event);
-                Box::pin(async { Ok(()) })
-            })
-            .await
+        self.writer.gather(priority, |tx| tx.record(event)).await
     }
 
     /// Like [`Self::record`], until the ticket has [`MAX_REFUSALS_PER_TICKET`].
@@ -63,8 +61,10 @@ impl Store {
             .and_some("session < ?", high)
             .and_some("action = ?", filter.action.as_ref().map(AsRef::<str>::as_ref))
             .and_some("action <> ?", filter.without_frames.then_some(Action::Frame.as_ref()))
-            .and_some("seq > ?", filter.after);
-        self.newest("SELECT * FROM audit", conditions, page, |row| Ok((row.int("seq")?, event(row)?))).await
+            .and_some("seq > ?", filter.after)
+            .and_some("seq < ?", page.after);
+        let query = format!("SELECT * FROM audit WHERE {} ORDER BY seq DESC", conditions.sql());
+        self.page(&query, conditions, page.size, |row| Ok((row.int("seq")?, event(row)?)), |row| row.int("seq")).await
     }
 }
 
@@ -81,8 +81,7 @@ impl Tx {
             params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail, frame]
         };
         let rows = self.recorded.iter().map(row).collect();
-        self.insert("audit (at, action, outcome, actor, email, tenant, session, reason, address, detail, frame)", rows)
-            .await
+        self.execute_for(INSERT, rows).await
     }
 }
 

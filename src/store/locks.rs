@@ -17,7 +17,7 @@ const BY_EMAIL: &str = "SELECT * FROM locks WHERE email = $1";
 
 impl Store {
     pub async fn lock(&self, user: &Email) -> Result<Option<Lock>> {
-        self.database.fetch(BY_EMAIL, params![user]).await?.first().map(lock).transpose()
+        self.database.look_up(BY_EMAIL, params![user]).await?.first().map(lock).transpose()
     }
 
     /// Returns the lock as stored, and the number of live sessions that are now cut.

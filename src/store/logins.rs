@@ -27,7 +27,7 @@ pub struct NewLogin {
 impl Store {
     /// `None` if there has never been one.
     pub async fn login(&self, fingerprint: &Fingerprint, now: Time) -> Result<Option<Result<Login, LoginRefusal>>> {
-        let Some(row) = self.database.fetch(BY_FINGERPRINT, params![fingerprint.as_str()]).await?.pop() else {
+        let Some(row) = self.database.look_up(BY_FINGERPRINT, params![fingerprint.as_str()]).await?.pop() else {
             return Ok(None);
         };
         let verdict = if_live(&row, now)?;

@@ -14,6 +14,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("kills", include_str!("migrations/0003_kills.sql")),
     ("replicas", include_str!("migrations/0004_replicas.sql")),
     ("tethers", include_str!("migrations/0005_tethers.sql")),
+    ("indexes", include_str!("migrations/0006_indexes.sql")),
 ];
 
 pub fn migrator(translate: fn(&str) -> String) -> Migrator {

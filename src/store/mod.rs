@@ -15,6 +15,7 @@ mod migrations;
 mod page;
 mod postgres;
 mod replicas;
+mod reports;
 mod retention;
 mod sessions;
 mod sidecars;
@@ -37,10 +38,10 @@ pub use copy::copy;
 pub use logins::NewLogin;
 pub use page::{Page, PageRequest};
 pub use replicas::{LATE, RENEW_EVERY};
+pub use reports::{Entry, Subject};
 pub use sessions::{SessionFilter, Totals};
 pub use sidecars::{Acknowledgement, StreamId};
 use tokio_util::sync::CancellationToken;
-pub use transitions::{Entry, Subject};
 pub use watch::{Topic, Watch};
 
 use crate::domain::secret::{Secret, random};
@@ -113,7 +114,7 @@ impl Store {
     /// For reading a store that a service may be using. It is neither migrated nor joined.
     pub async fn inspect(location: &Location) -> Result<Self> {
         Ok(Self::on(match location {
-            Location::Sqlite(path) => Arc::new(sqlite::Sqlite::read_only(path).await?),
+            Location::Sqlite(path) => Arc::new(sqlite::Sqlite::read_only(path)),
             Location::Postgres(url) => Arc::new(postgres::Postgres::lazily(url)?),
         }))
     }
@@ -139,6 +140,10 @@ impl Store {
         let _ = self.leave(Time::now()).await;
         self.closed.cancel();
         self.database.close().await;
+    }
+
+    pub fn is_shared(&self) -> bool {
+        !self.database.is_embedded()
     }
 
     pub fn is_closed(&self) -> bool {

@@ -34,17 +34,4 @@ impl Store {
             items: rows.iter().map(item).collect::<Result<_>>()?,
         })
     }
-
-    /// A page of a table that has a `seq`, newest first.
-    pub(super) async fn newest<T>(
-        &self,
-        select: &str,
-        conditions: Conditions,
-        request: PageRequest<i64>,
-        item: fn(&Row) -> Result<T>,
-    ) -> Result<Page<T, i64>> {
-        let conditions = conditions.and_some("seq < ?", request.after);
-        let query = format!("{select} WHERE {} ORDER BY seq DESC", conditions.sql());
-        self.page(&query, conditions, request.size, item, |row| row.int("seq")).await
-    }
 }

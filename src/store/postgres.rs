@@ -26,10 +26,13 @@ const NOTICE_BYTES: usize = 7000;
 const PATIENCE: Duration = Duration::from_secs(4);
 const CONNECTIONS: u32 = 10;
 /// The server ends a transaction whose replica has stalled, which would hold up all the others. The
-/// settings are local so that they hold whatever the server's own are.
+/// settings are local so that they hold whatever the server's own are. Every write goes by an index, which a
+/// plan made while a table was still empty would not.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '2s';
     SET LOCAL lock_timeout = '3s';
+    SET LOCAL enable_seqscan = off;
+    SET LOCAL jit = off;
     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     SELECT pg_advisory_xact_lock(hashtext('lanekeeper'))";
 
@@ -184,18 +187,16 @@ impl Transaction for Borrowed {
     async fn commit(mut self: Box<Self>, replica: &str, changes: &[Change]) -> Result<()> {
         let mut lines =
             changes.iter().map(Change::encode).collect::<std::collections::BTreeSet<_>>().into_iter().peekable();
+        let mut sql = String::new();
         while lines.peek().is_some() {
             let mut notice = replica.to_owned();
             while let Some(line) = lines.next_if(|_| notice.len() < NOTICE_BYTES) {
                 notice.extend(["\n", &line]);
             }
-            self.execute(
-                "SELECT pg_notify($1, $2)",
-                vec![Value::Text(Some(CHANNEL.into())), Value::Text(Some(notice))],
-            )
-            .await?;
+            // In one round trip with the commit. A change holds only checked identifiers, with no quote.
+            sql += &format!("NOTIFY {CHANNEL}, '{notice}';");
         }
-        patiently(sqlx::raw_sql("COMMIT").execute(self.connection()?)).await?;
+        patiently(sqlx::raw_sql(AssertSqlSafe(sql + "COMMIT")).execute(self.connection()?)).await?;
         self.give_back();
         Ok(())
     }

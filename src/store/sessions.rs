@@ -22,7 +22,16 @@ pub enum Liveness {
 pub struct SessionFilter {
     pub user: Option<Email>,
     pub tenant: Option<TenantName>,
+    pub address: Option<String>,
+    /// Part of the id, user, tenant or address.
+    pub search: Option<String>,
     pub liveness: Liveness,
+}
+
+const SEARCH: &str = "id || ' ' || email || ' ' || tenant || ' ' || address LIKE ? ESCAPE '!'";
+
+fn escape_like(text: &str) -> String {
+    text.replace('!', "!!").replace('%', "!%").replace('_', "!_")
 }
 
 pub struct Totals {
@@ -41,17 +50,34 @@ impl Store {
     }
 
     pub async fn sessions(&self, filter: SessionFilter, page: PageRequest<i64>) -> Result<Page<Session, i64>> {
-        let conditions = Conditions::default().and_some("email = ?", filter.user).and_some("tenant = ?", filter.tenant);
-        let conditions = match filter.liveness {
-            Liveness::Live => conditions.always("ended_at IS NULL"),
-            Liveness::Closed => conditions.always("ended_at IS NOT NULL"),
-            Liveness::All => conditions,
+        let conditions = Conditions::default()
+            .and_some("email = ?", filter.user)
+            .and_some("tenant = ?", filter.tenant)
+            .and_some("address = ?", filter.address)
+            .and_some(SEARCH, filter.search.map(|text| format!("%{}%", escape_like(&text.to_ascii_lowercase()))))
+            .and_some("seq < ?", page.after);
+        // Live and ended sessions have indexes of their own, which only such a query uses.
+        let newest = |liveness: &str| {
+            let (conditions, limit) = (conditions.sql(), page.size + 1);
+            format!(
+                "SELECT * FROM (SELECT * FROM sessions WHERE {conditions} AND ended_at {liveness} ORDER BY seq DESC LIMIT {limit}) AS part"
+            )
         };
-        self.newest("SELECT * FROM sessions", conditions, page, session).await
+        let parts = match filter.liveness {
+            Liveness::Live => newest("IS NULL"),
+            Liveness::Closed => newest("IS NOT NULL"),
+            Liveness::All => format!("{} UNION ALL {}", newest("IS NULL"), newest("IS NOT NULL")),
+        };
+        self.page(&format!("{parts} ORDER BY seq DESC"), conditions, page.size, session, |row| row.int("seq")).await
     }
 
     pub async fn session(&self, id: &SessionId) -> Result<Option<Session>> {
-        self.database.fetch("SELECT * FROM sessions WHERE id = $1", params![id]).await?.first().map(session).transpose()
+        self.database
+            .look_up("SELECT * FROM sessions WHERE id = $1", params![id])
+            .await?
+            .first()
+            .map(session)
+            .transpose()
     }
 
     /// Up to five matches, live or not. Were ended ones left out, a prefix typed for a session that
@@ -59,7 +85,7 @@ impl Store {
     pub async fn find_sessions(&self, prefix: &SessionPrefix) -> Result<Vec<Session>> {
         let (low, high) = prefix.bounds();
         let query = "SELECT * FROM sessions WHERE id >= $1 AND id < $2 ORDER BY id LIMIT 5";
-        self.database.fetch(query, params![low, high]).await?.iter().map(session).collect()
+        self.database.look_up(query, params![low, high]).await?.iter().map(session).collect()
     }
 
     pub async fn next_scheduled_cut(&self) -> Result<Option<Time>> {

@@ -96,7 +96,7 @@ impl Store {
         let query = "SELECT next_lane, lane, withdrawn_for FROM sidecars LEFT JOIN sessions
                          ON sidecar = sidecars.id AND ended_at IS NULL AND lane >= $3 AND lane < $4 AND withdrawal_acked = 0
                      WHERE sidecars.id = $1 AND stream = $2";
-        let rows = self.database.fetch(query, params![stream.sidecar, stream.token, range.start, range.end]).await?;
+        let rows = self.database.look_up(query, params![stream.sidecar, stream.token, range.start, range.end]).await?;
         let Some(first) = rows.first() else { return Ok(None) };
         let mut reading =
             Reading { range, next: Lane(first.int("next_lane")?), in_use: Vec::new(), leaving: Vec::new() };
@@ -108,12 +108,17 @@ impl Store {
     }
 
     pub async fn sidecar(&self, id: &SidecarId) -> Result<Option<Sidecar>> {
-        self.database.fetch("SELECT * FROM sidecars WHERE id = $1", params![id]).await?.first().map(sidecar).transpose()
+        self.database
+            .look_up("SELECT * FROM sidecars WHERE id = $1", params![id])
+            .await?
+            .first()
+            .map(sidecar)
+            .transpose()
     }
 
     pub async fn has_connected_sidecar(&self, tenant: &TenantName) -> Result<bool> {
         let query = "SELECT 1 FROM sidecars WHERE tenant = $1 AND stream IS NOT NULL LIMIT 1";
-        Ok(!self.database.fetch(query, params![tenant]).await?.is_empty())
+        Ok(!self.database.look_up(query, params![tenant]).await?.is_empty())
     }
 
     /// Sidecars by id, each with its number of live sessions.

@@ -1,5 +1,6 @@
 //! The seam between the store's queries and a database driver.
 
+use std::fmt::Write;
 use std::str::FromStr;
 
 use async_trait::async_trait;
@@ -16,6 +17,16 @@ use crate::domain::time::Time;
 pub trait Database: Send + Sync {
     /// Reads from one snapshot, which includes every commit that has returned.
     async fn fetch(&self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>>;
+    /// Like [`Self::fetch`], for a few rows that an index finds.
+    async fn look_up(&self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
+        self.fetch(sql, params).await
+    }
+
+    /// Whether it runs in this process, so that a transaction holds up its thread.
+    fn is_embedded(&self) -> bool {
+        false
+    }
+
     /// Waits until no other write transaction is open, and keeps others out.
     async fn begin(&self) -> Result<Box<dyn Transaction>>;
     async fn close(&self);
@@ -133,6 +144,31 @@ impl Row {
     pub fn text<T: FromStr>(&self, column: &'static str) -> Result<T> {
         self.maybe_text(column)?.ok_or(StoreError::Corrupt(column))
     }
+}
+
+/// `sql` once for each group of `rows`, with `VALUES` and the group in place of `{rows}`. Group sizes are
+/// powers of two, which keeps the number of prepared statements small.
+pub fn in_groups(sql: &str, rows: Vec<Vec<Value>>) -> impl Iterator<Item = (String, Vec<Value>)> {
+    const LARGEST: usize = 64;
+    let mut rows = rows.into_iter();
+    std::iter::from_fn(move || {
+        let (width, count) = (rows.as_slice().first()?.len(), 1 << rows.len().min(LARGEST).ilog2());
+        let mut values = "VALUES (".to_owned();
+        for n in 1..=count * width {
+            let _ = write!(
+                values,
+                "${n}{}",
+                if n % width != 0 {
+                    ","
+                } else if n < count * width {
+                    "),("
+                } else {
+                    ")"
+                }
+            );
+        }
+        Some((sql.replace("{rows}", &values), rows.by_ref().take(count).flatten().collect()))
+    })
 }
 
 /// A `WHERE` clause built from optional conditions. Only placeholders are ever put into the SQL.

@@ -1,16 +1,19 @@
 //! The embedded database: one file, one process, one writing connection.
+//!
+//! A statement takes microseconds, less than handing it to another thread would. So it runs where it
+//! is called: on the writer's own thread, on the blocking pool, or for a look-up in the caller's task.
 
 use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use sqlx::query::Query;
-use sqlx::sqlite::{
-    SqliteArguments, SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteRow,
-    SqliteSynchronous,
-};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Row as _};
+use rusqlite::types::ValueRef;
+use rusqlite::{CachedStatement, Connection, OpenFlags};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection as _};
+use tokio::sync::{OwnedMutexGuard, Semaphore};
 
 use super::migrations::migrator;
 use super::sql::{Columns, Database, Row, Transaction, Value, rows};
@@ -23,10 +26,22 @@ const BUSY: Duration = Duration::from_secs(2);
 /// At start nobody is waiting for an answer, so a backup or a slow recovery is waited out.
 const BUSY_AT_START: Duration = Duration::from_mins(1);
 
+const SCANS_AT_ONCE: usize = 4;
+/// A busy commit changes about a thousand pages, which is by default when the log is copied back.
+const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 4000";
+
 pub struct Sqlite {
-    readers: SqlitePool,
-    writer: SqlitePool,
+    readers: Arc<Readers>,
+    scans: Arc<Semaphore>,
+    /// `None` when it is closed or read-only.
+    writer: Arc<tokio::sync::Mutex<Option<Connection>>>,
     lock: Option<File>,
+}
+
+struct Readers {
+    path: PathBuf,
+    /// `None` when it is closed.
+    idle: Mutex<Option<Vec<Connection>>>,
 }
 
 impl Sqlite {
@@ -39,28 +54,26 @@ impl Sqlite {
             TryLockError::Error(error) => error.into(),
         })?;
 
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(BUSY)
-            .disable_statement_logging();
-        migrate(options.clone().journal_mode(SqliteJournalMode::Wal).busy_timeout(BUSY_AT_START)).await?;
-        let pool = |size, options| {
-            let pool = SqlitePoolOptions::new().max_connections(size).acquire_timeout(2 * BUSY);
-            pool.test_before_acquire(false).idle_timeout(None).max_lifetime(None).connect_lazy_with(options)
-        };
-        Ok(Self { readers: pool(4, options.clone().read_only(true)), writer: pool(1, options), lock: Some(lock) })
+        migrate(path).await?;
+        let writer = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        writer.execute_batch(WRITER_SETTINGS).map_err(StoreError::from)?;
+        Ok(Self { writer: Arc::new(Some(writer).into()), lock: Some(lock), ..Self::read_only(path) })
     }
 
-    pub async fn read_only(path: &Path) -> Result<Self> {
-        let readers =
-            SqlitePool::connect_with(SqliteConnectOptions::new().filename(path).read_only(true).busy_timeout(BUSY))
-                .await?;
-        Ok(Self { writer: readers.clone(), readers, lock: None })
+    pub fn read_only(path: &Path) -> Self {
+        let readers = Arc::new(Readers { path: path.into(), idle: Mutex::new(Some(Vec::new())) });
+        Self { readers, scans: Arc::new(Semaphore::new(SCANS_AT_ONCE)), writer: Arc::default(), lock: None }
     }
 }
 
-async fn migrate(options: SqliteConnectOptions) -> Result<(), OpenError> {
+/// Through sqlx, so that both databases have one migrator.
+async fn migrate(path: &Path) -> Result<(), OpenError> {
+    let options = SqliteConnectOptions::new()
+        .filename(path)
+        .synchronous(SqliteSynchronous::Full)
+        .journal_mode(SqliteJournalMode::Wal)
+        .busy_timeout(BUSY_AT_START)
+        .disable_statement_logging();
     let mut connection = options.connect().await.map_err(StoreError::from)?;
     // With nothing to migrate, this is the only step that waits for another program's write lock.
     sqlx::raw_sql("BEGIN IMMEDIATE; COMMIT").execute(&mut connection).await.map_err(StoreError::from)?;
@@ -68,51 +81,140 @@ async fn migrate(options: SqliteConnectOptions) -> Result<(), OpenError> {
     Ok(connection.close().await.map_err(StoreError::from)?)
 }
 
-fn query(sql: &str, params: Vec<Value>) -> Query<'static, sqlx::Sqlite, SqliteArguments> {
-    params.into_iter().fold(sqlx::query(AssertSqlSafe(sql)), |query, param| match param {
-        Value::Int(int) => query.bind(int),
-        Value::Text(text) => query.bind(text),
-    })
+fn connect(path: &Path, access: OpenFlags) -> Result<Connection> {
+    let connection = Connection::open_with_flags(path, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    connection.busy_timeout(BUSY)?;
+    connection.set_prepared_statement_cache_capacity(128);
+    Ok(connection)
+}
+
+fn prepare<'c>(connection: &'c Connection, sql: &str, params: &[Value]) -> Result<CachedStatement<'c>> {
+    // SQLite takes `$2` for a name, and numbers names in the order in which they appear.
+    let mut statement = connection.prepare_cached(&sql.replace('$', "?"))?;
+    for (number, param) in (1..=statement.parameter_count()).zip(params) {
+        match param {
+            Value::Int(int) => statement.raw_bind_parameter(number, int),
+            Value::Text(text) => statement.raw_bind_parameter(number, text),
+        }?;
+    }
+    Ok(statement)
+}
+
+fn fetch(connection: &Connection, sql: &str, params: &[Value]) -> Result<Vec<Row>> {
+    let mut statement = prepare(connection, sql, params)?;
+    let names: Arc<[String]> = statement.column_names().map(Into::into).collect();
+    let read = |row: &rusqlite::Row| {
+        let value = |column| match row.get_ref(column)? {
+            ValueRef::Text(_) => row.get(column).map(Value::Text),
+            _ => row.get(column).map(Value::Int),
+        };
+        Ok(Fetched { names: names.clone(), values: (0..names.len()).map(value).collect::<Result<_, _>>()? })
+    };
+    Ok(rows(statement.raw_query().mapped(read).collect::<Result<_, _>>()?))
+}
+
+impl Readers {
+    fn idle(&self) -> std::sync::MutexGuard<'_, Option<Vec<Connection>>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn fetch(&self, sql: &str, params: &[Value]) -> Result<Vec<Row>> {
+        let idle = self.idle().as_mut().ok_or(StoreError::Closed)?.pop();
+        let connection = idle.map_or_else(|| connect(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY), Ok)?;
+        let rows = fetch(&connection, sql, params)?;
+        if let Some(idle) = self.idle().as_mut() {
+            idle.push(connection);
+        }
+        Ok(rows)
+    }
 }
 
 #[async_trait]
 impl Database for Sqlite {
     async fn fetch(&self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
-        Ok(rows(query(sql, params).fetch_all(&self.readers).await?))
+        let (readers, sql, turn) = (self.readers.clone(), sql.to_owned(), self.scans.clone().acquire_owned().await);
+        let scan = tokio::task::spawn_blocking(move || (readers.fetch(&sql, &params), turn).0);
+        scan.await.map_err(|_| StoreError::Closed)?
+    }
+
+    async fn look_up(&self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
+        self.readers.fetch(sql, &params)
+    }
+
+    fn is_embedded(&self) -> bool {
+        true
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(self.writer.begin_with("BEGIN IMMEDIATE").await?))
+        let mut writing = Writing(self.writer.clone().lock_owned().await);
+        writing.execute("BEGIN IMMEDIATE", Vec::new()).await?;
+        Ok(Box::new(writing))
     }
 
     async fn close(&self) {
-        self.readers.close().await;
-        self.writer.close().await;
+        *self.readers.idle() = None;
+        *self.writer.lock().await = None;
         let _ = self.lock.as_ref().map(File::unlock);
     }
 }
 
+struct Writing(OwnedMutexGuard<Option<Connection>>);
+
 #[async_trait]
-impl Transaction for sqlx::Transaction<'static, sqlx::Sqlite> {
+impl Transaction for Writing {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
-        Ok(rows(query(sql, params).fetch_all(&mut **self).await?))
+        fetch(self.0.as_ref().ok_or(StoreError::Closed)?, sql, &params)
     }
 
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {
-        Ok(query(sql, params).execute(&mut **self).await?.rows_affected())
+        Ok(prepare(self.0.as_ref().ok_or(StoreError::Closed)?, sql, &params)?.raw_execute()? as u64)
     }
 
-    async fn commit(self: Box<Self>, _: &str, _: &[Change]) -> Result<()> {
-        Ok(sqlx::Transaction::commit(*self).await?)
+    async fn commit(mut self: Box<Self>, _: &str, _: &[Change]) -> Result<()> {
+        self.execute("COMMIT", Vec::new()).await.map(drop)
     }
 }
 
-impl Columns for SqliteRow {
+impl Drop for Writing {
+    fn drop(&mut self) {
+        if let Some(connection) = self.0.as_ref().filter(|connection| !connection.is_autocommit()) {
+            let _ = connection.execute_batch("ROLLBACK");
+        }
+    }
+}
+
+struct Fetched {
+    names: Arc<[String]>,
+    /// A NULL is always an integer.
+    values: Vec<Value>,
+}
+
+impl Fetched {
+    fn get(&self, column: &str) -> Option<&Value> {
+        self.names.iter().position(|name| name == column).map(|position| &self.values[position])
+    }
+}
+
+fn unreadable(column: &str) -> StoreError {
+    StoreError::Database(format!("the column {column} is missing or has another type"))
+}
+
+impl Columns for Fetched {
     fn int(&self, column: &str) -> Result<Option<i64>> {
-        Ok(self.try_get(column)?)
+        if let Some(Value::Int(int)) = self.get(column) { Ok(*int) } else { Err(unreadable(column)) }
     }
 
     fn text(&self, column: &str) -> Result<Option<&str>> {
-        Ok(self.try_get(column)?)
+        match self.get(column) {
+            Some(Value::Text(text)) => Ok(text.as_deref()),
+            Some(Value::Int(None)) => Ok(None),
+            _ => Err(unreadable(column)),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Database(error.to_string())
     }
 }

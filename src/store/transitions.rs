@@ -1,29 +1,27 @@
 //! Changing sessions. The rules are [`Session`]'s; this loads, applies, saves and announces.
 
-use std::time::Duration;
-
 use super::sessions::session;
 use super::sql::{Conditions, params};
 use super::watch::Change;
 use super::writer::{Priority, Tx};
 use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
-use crate::domain::lane::Lane;
-use crate::domain::names::{SessionId, SidecarId};
-use crate::domain::session::{Carrier, Cause, Cut, MAX_AGE_GRACE, Report, Session};
+use crate::domain::names::SessionId;
+use crate::domain::session::{Carrier, Cause, Cut, MAX_AGE_GRACE, Session};
 use crate::domain::time::Time;
 
 /// Sessions changed by one pass of a sweep.
 const SWEEP: usize = 500;
 
-/// How an access log entry names its session.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Subject {
-    Session(SessionId),
-    Lane(Lane),
-}
-
-pub type Entry = (Subject, Report);
+/// Names no indexed column, so a heartbeat rewrites no index.
+const SAVE_ALIVE: &str =
+    "UPDATE sessions SET seen_at = column2, opened_at = column3, bytes_in = column4, bytes_out = column5
+    FROM ({rows}) AS changed WHERE id = column1";
+const SAVE_CLOSING: &str =
+    "UPDATE sessions SET seen_at = column2, opened_at = column3, bytes_in = column4, bytes_out = column5,
+    cut_due_at = column6, cut_by = column7, cut_reason = column8, cut_trace = column9, withdrawn_for = column10,
+    withdrawal_acked = column11, ended_at = column12, end_cause = column13
+    FROM ({rows}) AS changed WHERE id = column1";
 
 /// What became of the login of a session that was cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::AsRefStr)]
@@ -51,28 +49,6 @@ impl Store {
     /// Orders a cut, and records `event` with the outcome that fits.
     pub async fn cut(&self, id: SessionId, cut: Cut, revoke_login: bool, event: Event) -> Result<Option<Ordered>> {
         self.writer.write(Priority::Urgent, move |tx| Box::pin(tx.cut(id, cut, revoke_login, event))).await
-    }
-
-    /// Applies a sidecar's access log. Entries about any other sidecar's sessions match nothing.
-    pub async fn hear(&self, sidecar: SidecarId, entries: Vec<Entry>, open_timeout: Duration, now: Time) -> Result<()> {
-        let confirms = entries.iter().any(|(_, report)| *report == Report::LaneClosed);
-        self.writer
-            .write(if confirms { Priority::Urgent } else { Priority::Normal }, move |tx| {
-                Box::pin(async move {
-                    for (subject, report) in entries {
-                        let named = match subject {
-                            Subject::Session(id) => Conditions::default().and("id = ?", id),
-                            Subject::Lane(lane) => live().and("lane = ?", lane),
-                        };
-                        tx.change(named.and("sidecar = ?", &sidecar), |session| {
-                            session.hear(report, open_timeout, now)
-                        })
-                        .await?;
-                    }
-                    Ok(())
-                })
-            })
-            .await
     }
 
     /// Ends a session whose admission Envoy never heard of, so that no socket can be on its lane.
@@ -192,36 +168,41 @@ impl Tx {
             let before = session(&row)?;
             let mut after = before.clone();
             change(&mut after);
-            if after != before {
-                self.save(&before, &after).await?;
-            }
-            changed.push(after);
+            changed.push((before, after));
         }
-        Ok(changed)
+        self.save(&changed).await?;
+        Ok(changed.into_iter().map(|(_, after)| after).collect())
     }
 
-    async fn save(&mut self, before: &Session, after: &Session) -> Result<()> {
-        let Session { id, carrier, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
-        let update = "UPDATE sessions SET seen_at = $2, opened_at = $3, bytes_in = $4, bytes_out = $5,
-            cut_due_at = $6, cut_by = $7, cut_reason = $8, withdrawn_for = $9, withdrawal_acked = $10,
-            ended_at = $11, end_cause = $12, cut_trace = $13 WHERE id = $1";
-        let params = params![
-            id,
-            seen_at,
-            opened_at,
-            traffic.bytes_in,
-            traffic.bytes_out,
-            cut.as_ref().map(|cut| cut.due_at),
-            cut.as_ref().map(|cut| &cut.by),
-            cut.as_ref().map(|cut| &cut.reason),
-            withdrawal.as_ref().map(|withdrawal| withdrawal.cause.as_ref()),
-            withdrawal.is_some_and(|withdrawal| withdrawal.acknowledged),
-            end.map(|end| end.at),
-            end.as_ref().map(|end| end.cause.as_ref()),
-            cut.as_ref().and_then(|cut| cut.trace.as_ref()),
-        ];
-        self.execute(update, params).await?;
+    /// Takes each session as it was read and as it is now.
+    pub(super) async fn save(&mut self, sessions: &[(Session, Session)]) -> Result<()> {
+        let (mut alive, mut closing) = (Vec::new(), Vec::new());
+        for (before, after) in sessions.iter().filter(|(before, after)| before != after) {
+            let Session { id, seen_at, opened_at, traffic, cut, withdrawal, end, .. } = after;
+            let mut row = params![id, seen_at, opened_at, traffic.bytes_in, traffic.bytes_out];
+            if (&before.cut, before.withdrawal, before.end) == (cut, *withdrawal, *end) {
+                alive.push(row);
+                continue;
+            }
+            row.extend(params![
+                cut.as_ref().map(|cut| cut.due_at),
+                cut.as_ref().map(|cut| &cut.by),
+                cut.as_ref().map(|cut| &cut.reason),
+                cut.as_ref().and_then(|cut| cut.trace.as_ref()),
+                withdrawal.as_ref().map(|withdrawal| withdrawal.cause.as_ref()),
+                withdrawal.is_some_and(|withdrawal| withdrawal.acknowledged),
+                end.map(|end| end.at),
+                end.as_ref().map(|end| end.cause.as_ref()),
+            ]);
+            closing.push(row);
+            self.announce_change(before, after);
+        }
+        self.execute_for(SAVE_ALIVE, alive).await?;
+        self.execute_for(SAVE_CLOSING, closing).await
+    }
 
+    fn announce_change(&mut self, before: &Session, after: &Session) {
+        let Session { id, carrier, cut, withdrawal, end, .. } = after;
         let (withdrawn, ended) =
             (before.withdrawal.is_none() && withdrawal.is_some(), before.end.is_none() && end.is_some());
         if let Carrier::Lane(sidecar, lane) = carrier {
@@ -241,6 +222,5 @@ impl Tx {
         if let Some(event) = Event::close(after).filter(|_| ended) {
             self.record(event);
         }
-        Ok(())
     }
 }

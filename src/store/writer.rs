@@ -2,8 +2,9 @@
 //!
 //! Writes run one after another in one transaction, so each sees all that came before it, and none
 //! is answered before the commit is durable. If one fails, its whole batch is rolled back and fails.
+//! The frequent kinds (reports, admissions, audit events) are gathered and run last, each as a set, so
+//! that a batch costs a few statements whatever its size.
 
-use std::fmt::Write;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -11,7 +12,9 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::sql::{Database, Row, Transaction, Value};
+use super::admission::Admission;
+use super::reports::Heard;
+use super::sql::{Database, Row, Transaction, Value, in_groups};
 use super::watch::{Change, Watchers};
 use super::{Result, StoreError};
 use crate::domain::audit::Event;
@@ -20,7 +23,6 @@ use crate::domain::time::Time;
 const QUEUE: usize = 4096;
 /// From each queue, so that neither can starve the other.
 const BATCH: usize = 256;
-const ROWS_AT_ONCE: usize = 64;
 /// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
 
@@ -34,6 +36,8 @@ pub enum Priority {
 pub struct Tx {
     transaction: Box<dyn Transaction>,
     changes: Vec<Change>,
+    pub reports: Vec<Heard>,
+    pub admissions: Vec<Admission>,
     pub recorded: Vec<Event>,
     pub replica: Arc<str>,
     /// When a write last failed or stalled.
@@ -49,26 +53,18 @@ impl Tx {
         self.transaction.execute(sql, params).await
     }
 
-    /// `into` is a table with its columns. Rows go in groups whose size is a power of two, which keeps
-    /// the number of prepared statements small.
-    pub async fn insert(&mut self, into: &str, mut rows: Vec<Vec<Value>>) -> Result<()> {
-        while let Some(width) = rows.first().map(Vec::len) {
-            let count = 1 << rows.len().min(ROWS_AT_ONCE).ilog2();
-            let mut sql = format!("INSERT INTO {into} VALUES (");
-            for n in 1..=count * width {
-                let _ = write!(
-                    sql,
-                    "${n}{}",
-                    if n % width != 0 {
-                        ","
-                    } else if n < count * width {
-                        "),("
-                    } else {
-                        ")"
-                    }
-                );
-            }
-            self.execute(&sql, rows.drain(..count).flatten().collect()).await?;
+    /// For SQL with `{rows}` in it; see [`in_groups`].
+    pub async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>> {
+        let mut found = Vec::new();
+        for (sql, params) in in_groups(sql, rows) {
+            found.extend(self.fetch(&sql, params).await?);
+        }
+        Ok(found)
+    }
+
+    pub async fn execute_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<()> {
+        for (sql, params) in in_groups(sql, rows) {
+            self.execute(&sql, params).await?;
         }
         Ok(())
     }
@@ -102,8 +98,23 @@ impl Writer {
         let (normal, normal_jobs) = mpsc::channel(QUEUE);
         let (urgent, urgent_jobs) = mpsc::channel(QUEUE);
         let observer = Observer::default();
-        tokio::spawn(run(database, watchers, observer.clone(), replica, urgent_jobs, normal_jobs));
+        let (blocks, runtime) = (database.is_embedded(), tokio::runtime::Handle::current());
+        let running = run(database, watchers, observer.clone(), replica, urgent_jobs, normal_jobs);
+        if blocks {
+            std::thread::spawn(move || runtime.block_on(running));
+        } else {
+            runtime.spawn(running);
+        }
         Self { normal, urgent, observer }
+    }
+
+    /// Like [`Self::write`], for one that only adds to a set.
+    pub async fn gather(&self, priority: Priority, add: impl FnOnce(&mut Tx) + Send + 'static) -> Result<()> {
+        self.write(priority, |tx| {
+            add(tx);
+            Box::pin(async { Ok(()) })
+        })
+        .await
     }
 
     /// Once queued, a write is carried out even if the caller stops waiting.
@@ -188,6 +199,8 @@ async fn commit(
     let mut tx = Tx {
         transaction: database.begin().await?,
         changes: Vec::new(),
+        reports: Vec::new(),
+        admissions: Vec::new(),
         recorded: Vec::new(),
         replica: replica.clone(),
         troubled_at,
@@ -195,6 +208,8 @@ async fn commit(
     for write in writes {
         write(&mut tx).await?;
     }
+    tx.apply_reports().await?;
+    tx.admit_all().await?;
     tx.insert_recorded().await?;
     tx.transaction.commit(replica, &tx.changes).await?;
     Ok((tx.changes, tx.recorded))

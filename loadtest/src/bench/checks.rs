@@ -44,7 +44,7 @@ pub async fn check_all(links: &[Link], tickets: &[Ticket]) -> Result<(Vec<(usize
 /// Admits `count` sessions, and returns them with the rate.
 pub async fn admit(service: &Service, fleet: &[Simulated], count: usize) -> Result<(Vec<(usize, CheckResponse)>, f64)> {
     let links: Vec<_> = fleet.iter().map(|sidecar| sidecar.link.clone()).collect();
-    check_all(&links, &service.mint_all((0..fleet.len()).cycle().take(count)).await?).await
+    check_all(&links, &service.mint_all(fleet.iter().map(|sidecar| sidecar.tenant).cycle().take(count)).await?).await
 }
 
 /// `left` is how many live sessions remain.
@@ -60,7 +60,7 @@ pub async fn end(
 
 impl Bench<'_> {
     pub async fn check_throughput(&mut self) -> Result<()> {
-        let (rounds, checks) = if self.quick { (3, 6400) } else { (9, 9600) };
+        let (rounds, checks) = if self.quick { (3, 4800) } else { (9, 9600) };
         let service = Service::start(self.host, self.store, SIDECARS).await?;
         let fleet = Simulated::fleet(&service, SIDECARS).await?;
         let (verifier, _process) =

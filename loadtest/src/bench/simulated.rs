@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue, Metadata};
+use envoy_types::pb::envoy::config::core::v3::{Extension, HeaderMap, HeaderValue, Metadata, Node};
 use envoy_types::pb::envoy::data::accesslog::v3::{
     AccessLogCommon, AccessLogType, HttpAccessLogEntry, HttpResponseProperties,
 };
@@ -95,6 +95,7 @@ impl Link {
 }
 
 pub struct Simulated {
+    pub tenant: usize,
     pub link: Link,
     pub held: Arc<Mutex<Held>>,
     /// Counts the streams on which it has accepted all three kinds.
@@ -124,7 +125,7 @@ impl Simulated {
             }
         });
         served.changed().await?;
-        Ok(Self { link, held, served, logs: Mutex::default(), _following: following })
+        Ok(Self { tenant, link, held, served, logs: Mutex::default(), _following: following })
     }
 
     /// Reports the 101 or the end of a session that Check has admitted.
@@ -162,11 +163,20 @@ impl Simulated {
 async fn follow(link: &Link, held: &Mutex<Held>, served: &watch::Sender<u32>) -> Result<()> {
     let (requests, outgoing) = mpsc::unbounded_channel();
     let mut unanswered = TYPES.map(|name| format!("type.googleapis.com/envoy.config.{name}")).to_vec();
+    // Envoy's first request lists its extensions, in about this many bytes.
+    let extension = Extension {
+        name: "x".repeat(40),
+        category: "x".repeat(20),
+        type_urls: vec!["x".repeat(60)],
+        ..Default::default()
+    };
+    let mut node = Some(Node { extensions: vec![extension; 400], ..Default::default() });
     for type_url in unanswered.clone() {
         let held = held.lock().expect("no holder panics");
         let versions =
             held.get(&type_url).into_iter().flatten().map(|(name, resource)| (name.clone(), resource.version.clone()));
         requests.send(DeltaDiscoveryRequest {
+            node: node.take(),
             initial_resource_versions: versions.collect(),
             type_url,
             ..Default::default()

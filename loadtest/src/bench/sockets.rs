@@ -26,7 +26,8 @@ pub struct Socket(WebSocketStream<TcpStream>);
 /// Also gives the milliseconds from before the TCP connection to the 101.
 pub async fn open(address: SocketAddr, tenant: usize, ticket: &Ticket) -> Result<(Socket, f64)> {
     let request = ClientRequestBuilder::new(format!("ws://t{tenant}.test/").parse()?);
-    let request = request.with_header("authorization", format!("Bearer {}", ticket.token));
+    let request =
+        request.with_sub_protocol("lanekeeper.v1").with_header("authorization", format!("Bearer {}", ticket.token));
     let start = Instant::now();
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;

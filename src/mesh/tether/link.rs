@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::{BodySendMode, HeaderSendMode};
@@ -14,10 +15,10 @@ use envoy_types::pb::envoy::service::ext_proc::v3::{
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::super::headers;
+use super::super::stream::{Reply, Requests, encode, respond};
 use super::handover::{self, Handover};
 use crate::domain::forward::Rewrite;
 use crate::domain::frames::Direction;
@@ -27,7 +28,8 @@ use crate::domain::refusal::Refusal;
 /// sooner, so by then it has closed the socket either way.
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(15);
 
-type Replies = Result<ProcessingResponse, Status>;
+/// A chunk of a socket is at most what Envoy buffers for a connection, by default 1 MiB.
+const MAX_CHUNK_BYTES: usize = 4 << 20;
 
 pub enum Heard {
     Request(Option<Handover>),
@@ -45,26 +47,27 @@ pub enum Heard {
 }
 
 pub struct Link {
-    requests: Streaming<ProcessingRequest>,
-    replies: mpsc::Sender<Replies>,
+    requests: Requests<ProcessingRequest>,
+    replies: mpsc::Sender<Reply>,
     /// Taken at the start, so that a full queue cannot keep the final error out.
-    last_word: Option<mpsc::OwnedPermit<Replies>>,
+    last_word: Option<mpsc::OwnedPermit<Reply>>,
     /// Replies to what was last heard. Nothing more is read until they are on their way.
-    outbox: std::collections::VecDeque<ProcessingResponse>,
+    outbox: std::collections::VecDeque<Bytes>,
 }
 
 impl Link {
-    pub fn new(requests: Streaming<ProcessingRequest>) -> (Self, ReceiverStream<Replies>) {
+    pub fn new(body: axum::body::Body) -> (Self, axum::response::Response) {
+        let requests = Requests::new(body, MAX_CHUNK_BYTES);
         let (replies, outgoing) = mpsc::channel(3);
         let last_word = replies.clone().try_reserve_owned().ok();
-        (Self { requests, replies, last_word, outbox: Default::default() }, ReceiverStream::new(outgoing))
+        (Self { requests, replies, last_word, outbox: Default::default() }, respond(outgoing))
     }
 
     /// Sends the replies so far, and waits for what comes next. Safe to cancel.
     pub async fn next(&mut self) -> Heard {
         self.flush().await;
         loop {
-            let Ok(Some(message)) = self.requests.message().await else { return Heard::Gone };
+            let Ok(Some(message)) = self.requests.next().await else { return Heard::Gone };
             return match message.request {
                 Some(Request::RequestHeaders(head)) => {
                     let key = headers::read(head.headers).find(|(name, _)| name == handover::HEADER);
@@ -95,7 +98,7 @@ impl Link {
     }
 
     fn reply(&mut self, response: Response) {
-        self.outbox.push_back(ProcessingResponse { response: Some(response), ..Default::default() });
+        self.outbox.push_back(encode(&ProcessingResponse { response: Some(response), ..Default::default() }));
     }
 
     /// With `inspected`, Envoy sends every byte here and passes on only what comes back.
@@ -104,7 +107,7 @@ impl Link {
         let mutation = HeaderMutation { remove_headers: rewrite.remove.into_iter().collect(), ..mutation(set) };
         let response = CommonResponse { header_mutation: Some(mutation), ..Default::default() };
         let (send, duplex) = (HeaderSendMode::Send.into(), BodySendMode::FullDuplexStreamed.into());
-        self.outbox.push_back(ProcessingResponse {
+        self.outbox.push_back(encode(&ProcessingResponse {
             response: Some(Response::RequestHeaders(HeadersResponse { response: Some(response) })),
             mode_override: inspected.then_some(ProcessingMode {
                 request_header_mode: send,
@@ -115,7 +118,7 @@ impl Link {
                 response_trailer_mode: send,
             }),
             ..Default::default()
-        });
+        }));
     }
 
     pub fn forward_response(&mut self) {
@@ -161,7 +164,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.last_word.take().map(|room| room.send(Err(Status::aborted("the socket must close"))));
+        self.last_word.take().map(|room| room.send(Err(Status::aborted("the socket must close").into())));
     }
 }
 

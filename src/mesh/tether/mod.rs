@@ -12,13 +12,13 @@ mod log;
 use std::sync::Arc;
 use std::time::Duration;
 
-use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessor;
-use envoy_types::pb::envoy::service::ext_proc::v3::{ProcessingRequest, ProcessingResponse};
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use axum::routing::post;
 pub use handover::hand_over;
 use tokio::sync::Semaphore;
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::TaskTracker;
-use tonic::{Request, Response, Status, Streaming};
 
 use super::{Caller, Mesh};
 use crate::extract::header_text;
@@ -70,26 +70,22 @@ impl Tethers {
     }
 }
 
-pub struct Processor(pub Arc<Mesh>);
+pub fn route(mesh: &Arc<Mesh>) -> Router {
+    Router::new().route("/envoy.service.ext_proc.v3.ExternalProcessor/Process", post(process)).with_state(mesh.clone())
+}
 
-#[tonic::async_trait]
-impl ExternalProcessor for Processor {
-    type ProcessStream = ReceiverStream<Result<ProcessingResponse, Status>>;
-
-    async fn process(
-        &self,
-        request: Request<Streaming<ProcessingRequest>>,
-    ) -> Result<Response<Self::ProcessStream>, Status> {
-        let caller = Caller::of(&request)?;
-        // The service's own istio-proxy appends the caller's identity.
-        let identity = header_text(request.metadata().as_ref(), "x-forwarded-client-cert")
-            .and_then(|all| all.rsplit("URI=").next());
-        let proxy = match &caller {
-            Caller::Sidecar(sidecar) => sidecar.id.to_string(),
-            Caller::Istio => identity.map_or_else(|| Peer::address(request.extensions()), Into::into),
-        };
-        let (link, replies) = link::Link::new(request.into_inner());
-        self.0.tethers.held.spawn(holder::run(self.0.clone(), caller, proxy, link));
-        Ok(Response::new(replies))
-    }
+async fn process(State(mesh): State<Arc<Mesh>>, request: Request) -> Response {
+    let caller = match Caller::of(request.extensions()) {
+        Ok(caller) => caller,
+        Err(status) => return status.into_http(),
+    };
+    // The service's own istio-proxy appends the caller's identity.
+    let identity = header_text(request.headers(), "x-forwarded-client-cert").and_then(|all| all.rsplit("URI=").next());
+    let proxy = match &caller {
+        Caller::Sidecar(sidecar) => sidecar.id.to_string(),
+        Caller::Istio => identity.map_or_else(|| Peer::address(request.extensions()), Into::into),
+    };
+    let (link, response) = link::Link::new(request.into_body());
+    mesh.tethers.held.spawn(holder::run(mesh.clone(), caller, proxy, link));
+    response
 }

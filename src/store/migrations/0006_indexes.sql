@@ -1,0 +1,9 @@
+-- Each index of live sessions costs every admission a page. This one served only a listing.
+DROP INDEX live_by_tenant;
+
+-- For a user's history. It is written when a session ends, off the connect path.
+CREATE INDEX ended_by_email ON sessions (email, seq) WHERE ended_at IS NOT NULL;
+
+-- PostgreSQL does not keep equal keys in the order of seq, as SQLite does.
+DROP INDEX audit_by_email;
+CREATE INDEX audit_by_email ON audit (email, seq);
