@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::broker::{self, Broker, Minter};
+use crate::broker::{self, Broker};
 use crate::cluster::{Cluster, Enrolments};
 use crate::config::{Config, Port};
 use crate::directory::Directory;
@@ -17,6 +17,7 @@ use crate::keyring::Keyring;
 use crate::kill::{Killer, openclaw};
 use crate::listener::Site;
 use crate::mesh::{self, Mesh, Tethers};
+use crate::mint::Minter;
 use crate::operator::{self, Api};
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -78,6 +79,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         store: store.clone(),
         minter: minter.clone(),
         operators: config.operators,
+        sign_in: config.console.map(operator::SignIn::new).transpose()?,
         metrics: metrics.clone(),
     };
     let signs_in = config.broker.url.is_some();

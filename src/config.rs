@@ -1,6 +1,7 @@
 //! The service's settings: one TOML file, with `LANEKEEPER_<SECTION>_<KEY>` variables over it.
 
 mod broker;
+mod console;
 mod frames;
 mod kill;
 mod listen;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use broker::{BrokerConfig, OidcConfig};
+pub use console::ConsoleConfig;
 pub use kill::{KillConfig, KubernetesConfig};
 pub use listen::{Listen, Port};
 pub use section::ConfigError;
@@ -44,6 +46,7 @@ const SECOND: Duration = Duration::from_secs(1);
 pub struct Config {
     pub listen: Listen,
     pub broker: BrokerConfig,
+    pub console: Option<ConsoleConfig>,
     pub kill: KillConfig,
     pub kubernetes: Option<KubernetesConfig>,
     pub store: Location,
@@ -86,7 +89,7 @@ impl Config {
         let mut root = Section::parse(path, &text, variables)?;
 
         let listen = listen::read(&mut root)?;
-        let broker = broker::read(&mut root, &listen)?;
+        let (broker, console) = broker::read(&mut root, &listen)?;
         let (store, retention) = root.section("store", |section| store(section, listen.encrypted_elsewhere))?;
         let ticket_ttl =
             root.section("tickets", |tickets| tickets.duration("ttl", 60 * SECOND, 2 * SECOND..=MAX_TTL))?;
@@ -122,6 +125,7 @@ impl Config {
         Ok(Self {
             listen,
             broker,
+            console,
             kill,
             kubernetes,
             store,

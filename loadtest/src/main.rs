@@ -22,9 +22,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::bench::{Part, Report};
 use crate::host::{Host, Role};
 
+/// As in the `lanekeeper` binary. The floors have it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// With no command, prints the table of figures. Exits with 1 if a run fails or an invariant breaks.
 #[derive(Parser)]
-#[command(args_conflicts_with_subcommands = false)]
 struct Args {
     #[command(subcommand)]
     command: Option<Command>,

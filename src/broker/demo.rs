@@ -10,16 +10,16 @@ use axum::routing::{get, post};
 use html_escape::encode_quoted_attribute as escape;
 use serde::Deserialize;
 
-use super::cookies::SetCookie;
-use super::pages::{JAVASCRIPT, file, page};
 use super::visitor::Visitor;
 use super::{Broker, Result, Shared};
 use crate::api_error::Code;
+use crate::cookies::SetCookie;
 use crate::domain::address::is_loopback;
 use crate::domain::login::Identity;
 use crate::domain::names::Email;
 use crate::domain::time::Time;
 use crate::extract::{Body, header_text};
+use crate::pages::{JAVASCRIPT, file, page};
 
 const MAX_USERS_SHOWN: usize = 20;
 

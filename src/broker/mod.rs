@@ -1,12 +1,8 @@
 //! What browsers talk to: sign-in, minting, and a user's own sessions.
 
 mod account;
-mod attempt;
-mod cookies;
 mod demo;
 mod hardening;
-mod mint;
-pub mod oidc;
 mod pages;
 mod sign_in;
 mod sign_out;
@@ -18,7 +14,6 @@ use axum::extract::State;
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 pub use hardening::redirect_router;
-pub use mint::Minter;
 use serde_json::{Value, json};
 use url::Url;
 
@@ -27,9 +22,11 @@ use crate::config::{BrokerConfig, Listen};
 use crate::domain::origin::Origin;
 use crate::domain::ticket::SigningKey;
 use crate::domain::time::Time;
+use crate::mint::Minter;
 use crate::rate_limit::Limit;
 use crate::store::Store;
 use crate::telemetry::Metrics;
+use crate::{cookies, oidc};
 
 type Result<T> = std::result::Result<T, ApiError>;
 type Shared = State<Arc<Broker>>;
@@ -65,7 +62,12 @@ impl Broker {
         Ok(Self {
             allowed_origins: origins.iter().cloned().chain(config.url.as_ref().map(Origin::of)).collect(),
             encrypted_elsewhere: listen.encrypted_elsewhere,
-            provider: oidc::Provider::new(&config)?.map(Arc::new),
+            provider: config
+                .oidc
+                .clone()
+                .zip(config.url.as_ref())
+                .map(|(oidc, url)| oidc::Provider::new(oidc, url.join("/auth/callback")?))
+                .transpose()?,
             cookies: cookies::Cookies { secure: config.url.as_ref().is_none_or(|url| url.scheme() == "https") },
             limits: RateLimits {
                 mint_per_user: Limit::new(config.limits.mint_per_user, "requests from this user"),

@@ -4,18 +4,17 @@ use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
 use url::Url;
 
-use super::attempt::{self, Attempt};
-use super::cookies::{self, SetCookie};
-use super::pages::ErrorPage;
 use super::visitor::Visitor;
 use super::{Broker, Result, Shared};
-use crate::api_error::Code;
+use crate::api_error::{ApiError, Code};
+use crate::cookies::{self, SetCookie};
 use crate::domain::audit::Action;
 use crate::domain::login::{Fingerprint, Identity};
-use crate::domain::secret::{Secret, random};
-use crate::domain::text::clip;
+use crate::domain::secret::Secret;
 use crate::domain::time::Time;
 use crate::extract::Query;
+use crate::oidc::Answer;
+use crate::pages::ErrorPage;
 use crate::store::NewLogin;
 
 /// It travels in `state`, which providers limit.
@@ -28,27 +27,23 @@ pub struct Start {
     return_to: Option<String>,
 }
 
+fn failed(return_to: Option<&Url>) -> impl Fn(ApiError) -> ErrorPage {
+    let query = serde_urlencoded::to_string([("returnTo", return_to.map(Url::as_str))]).unwrap_or_default();
+    move |error| ErrorPage { error, retry: format!("/auth/login?{query}") }
+}
+
 pub async fn login(
     broker: Shared,
     visitor: Visitor,
     query: Result<Query<Start>>,
 ) -> std::result::Result<Response, ErrorPage> {
-    broker.limits.sign_in_per_address.take(visitor.network())?;
-    let (provider, own_url) = broker.provider()?;
-    let return_to = broker.return_address(query?.0.return_to.as_deref(), own_url)?;
-    let fresh = || (format!("{}{}", attempt::COOKIE_PREFIX, hex::encode(random::<4>())), Secret::random());
-    let (name, secret) = broker.attempt_cookies(&visitor).next().unwrap_or_else(fresh);
-    let to_provider = provider.authorization_url(&Attempt::start(&secret, return_to.into(), Time::now())).await?;
-    Ok((broker.cookies.set(&name, &secret, attempt::LIFETIME), Redirect::to(to_provider.as_str())).into_response())
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Answer {
-    state: String,
-    code: String,
-    iss: Option<String>,
-    error: Option<String>,
+    let start = async {
+        broker.limits.sign_in_per_address.take(visitor.network())?;
+        let (provider, own_url) = broker.provider()?;
+        let return_to = broker.return_address(query?.0.return_to.as_deref(), own_url)?;
+        provider.send_browser(&broker.cookies, &visitor.headers, return_to.into()).await
+    };
+    start.await.map_err(failed(None))
 }
 
 pub async fn callback(
@@ -56,35 +51,22 @@ pub async fn callback(
     visitor: Visitor,
     query: Result<Query<Answer>>,
 ) -> std::result::Result<Response, ErrorPage> {
-    broker.limits.sign_in_per_address.take(visitor.network())?;
-    let ((provider, own_url), Query(answer)) = (broker.provider()?, query?);
-    let attempt =
-        broker.attempt_cookies(&visitor).find_map(|(_, secret)| Attempt::resume(&secret, &answer.state, Time::now()));
-    let attempt = attempt.ok_or_else(|| {
-        Code::BadRequest.because("this sign-in was not started in this browser, was altered, or has expired")
-    })?;
-    let return_to = broker.return_address(Some(&attempt.return_to), own_url)?;
-    let retry = |error| ErrorPage { error, return_to: Some(return_to.clone()) };
-    if let Some(error) = answer.error {
-        return Err(retry(
-            Code::Unauthorized.because(format!("the identity provider answered {:?}", clip(&error, 100))),
-        ));
-    }
-    let identity = provider.redeem(answer.code, answer.iss.as_deref(), &attempt).await.map_err(retry)?;
-    let cookie = broker.start_login(identity, Some(attempt.nonce), &visitor).await.map_err(retry)?;
+    let resume = || {
+        broker.limits.sign_in_per_address.take(visitor.network())?;
+        let ((provider, own_url), Query(answer)) = (broker.provider()?, query?);
+        let attempt = answer.attempt(&broker.cookies, &visitor.headers)?;
+        Ok((broker.return_address(Some(&attempt.return_to), own_url)?, provider, answer, attempt))
+    };
+    let (return_to, provider, answer, attempt) = resume().map_err(failed(None))?;
+    let finish = async {
+        let (identity, _) = provider.redeem(answer, &attempt, None).await?;
+        broker.start_login(identity, Some(attempt.nonce), &visitor).await
+    };
+    let cookie = finish.await.map_err(failed(Some(&return_to)))?;
     Ok((cookie, Redirect::to(return_to.as_str())).into_response())
 }
 
 impl Broker {
-    fn attempt_cookies(&self, visitor: &Visitor) -> impl Iterator<Item = (String, Secret)> {
-        let ours = |(name, secret): &(String, Secret)| {
-            let suffix = name.strip_prefix(attempt::COOKIE_PREFIX);
-            suffix.is_some_and(|suffix| hex::decode(suffix).is_ok())
-                && hex::decode(secret.expose()).is_ok_and(|bytes| bytes.len() == 32)
-        };
-        self.cookies.all(&visitor.headers).into_iter().filter(ours)
-    }
-
     /// Where to send the browser afterwards. A path is taken to be on the first allowed origin.
     fn return_address(&self, wanted: Option<&str>, own_url: &Url) -> Result<Url> {
         let home =

@@ -8,8 +8,9 @@ use axum::extract::FromRequestParts;
 use http::HeaderMap;
 use http::request::Parts;
 
-use super::{Broker, Result, cookies};
+use super::{Broker, Result};
 use crate::api_error::{ApiError, Code};
+use crate::cookies;
 use crate::domain::address::client_address;
 use crate::domain::audit::{Action, Actor, Event};
 use crate::domain::login::{self, Fingerprint, Login, LoginRefusal};

@@ -32,12 +32,11 @@ pub struct Args {
     /// Leave out the records of frames
     #[arg(long)]
     no_frames: bool,
-    /// Go on printing events as they come, until interrupted
+    /// Go on printing events as they come, until interrupted; as JSON, one event a line
     #[arg(long, short)]
     follow: bool,
-    /// Print JSON, newest first; with --follow, one event a line, oldest first
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
@@ -57,7 +56,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         ..Default::default()
     };
     let (mut events, next_page_token) = list(&mut client, &filter, args.limit.get()).await?;
-    if args.json && !args.follow {
+    if args.format.is_json() && !args.follow {
         return output::json(&ListAuditEventsResponse { events, next_page_token });
     }
     if !next_page_token.is_empty() {
@@ -66,7 +65,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if !args.follow {
         return output::table(HEADER, events.into_iter().rev().map(row), "No events.");
     }
-    let mut feed = Feed::new(HEADER, args.json);
+    let mut feed = Feed::new(HEADER, args.format.is_json());
     loop {
         filter.after_id = events.first().map_or(filter.after_id, |newest| newest.id);
         if !feed.print(events.into_iter().rev(), row)? {

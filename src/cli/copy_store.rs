@@ -12,6 +12,7 @@ use crate::store::{self, Location};
 #[command(
     after_help = "Stop the service, point store.url at PostgreSQL, run this, and start the service.\nOpen sockets live through it."
 )]
+#[command(after_help = "Example:\n  lanekeeper copy-store lanekeeper.db --config postgres.toml")]
 pub struct Args {
     /// The SQLite file
     from: PathBuf,

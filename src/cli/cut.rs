@@ -23,9 +23,8 @@ pub struct Args {
     /// Also end the session's login, so that its browser must sign in again
     #[arg(long, conflicts_with = "after")]
     revoke_login: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
@@ -64,7 +63,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         _ => None,
     });
     lines.extend(pending.then(|| format!("The cut is pending: {}.", cut.cause)));
-    if args.json {
+    if args.format.is_json() {
         output::json(&cut)?;
     } else {
         lines.iter().try_for_each(|line| output::print(&printable(line)))?;

@@ -9,12 +9,12 @@ use serde::Serialize;
 use tokio::time::timeout;
 
 use super::{dev, envoy, output};
-use crate::broker::oidc::Provider;
 use crate::cluster::{Cluster, Right};
 use crate::config::Config;
 use crate::domain::lock::PodAction;
 use crate::domain::sidecar::Sidecar;
 use crate::kill::openclaw::Connector;
+use crate::oidc::Provider;
 use crate::store::{Location, PageRequest, Store};
 use crate::tls;
 
@@ -25,13 +25,13 @@ const LOW_DISK_BYTES: u64 = 256 << 20;
 #[command(
     after_help = "Run it where the service runs:\n  kubectl -n lanekeeper exec lanekeeper-0 -- lanekeeper doctor"
 )]
+#[command(after_help = "Example:\n  lanekeeper doctor --config lanekeeper.toml")]
 pub struct Args {
     /// The settings file [default: lanekeeper.toml, or else that of a running `lanekeeper dev`]
     #[arg(long, env = "LANEKEEPER_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
 }
 
 #[derive(Serialize)]
@@ -71,7 +71,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         Err(error) => vec![failed("settings", error, "correct that, or name the file with --config")],
     };
-    if args.json {
+    if args.format.is_json() {
         output::json(&serde_json::json!({"findings": findings}))?;
     } else {
         let row = |found: &Finding| {
@@ -100,7 +100,7 @@ async fn store(config: &Config) -> Vec<Finding> {
     }
     let read = async {
         let store = Store::inspect(&config.store).await?;
-        let sidecars = store.sidecars(None, PageRequest { size: 10_000_000, after: None }).await?.items;
+        let sidecars = store.sidecars(None, false, PageRequest { size: 10_000_000, after: None }).await?.items;
         anyhow::Ok((sidecars, store.device_key().await?))
     };
     let (sidecars, device_key) = match in_time(read).await {
@@ -177,14 +177,11 @@ fn sidecar(sidecar: &Sidecar, sessions: i64) -> Option<Finding> {
 }
 
 async fn provider(config: &Config) -> Option<Finding> {
-    let examine = async {
-        anyhow::Ok(match Provider::new(&config.broker)? {
-            Some(provider) => Some(provider.count_keys().await?),
-            None => None,
-        })
-    };
+    let oidc = config.broker.oidc.clone()?;
+    // Nobody is sent anywhere, so any callback will do.
+    let examine = async { anyhow::Ok(Provider::new(oidc.clone(), oidc.issuer)?.count_keys().await?) };
     Some(match in_time(examine).await {
-        Ok(keys) => ok("provider", format!("discovery works; signing keys: {}", keys?)),
+        Ok(keys) => ok("provider", format!("discovery works; signing keys: {keys}")),
         Err(error) => failed("provider", error, "check oidc.issuer, oidc.ca_file and the network in between"),
     })
 }

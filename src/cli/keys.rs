@@ -9,9 +9,8 @@ use crate::proto::{self, Key, ListKeysRequest, ListKeysResponse, RotateKeysReque
 pub struct Args {
     #[command(subcommand)]
     action: Option<Action>,
-    /// Print JSON
-    #[arg(long, global = true)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
@@ -39,7 +38,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             reply(client.rotate_keys(RotateKeysRequest { reason, revoke_old }).await)?.keys
         }
     };
-    if args.json {
+    if args.format.is_json() {
         return output::json(&ListKeysResponse { keys });
     }
     let row = |key: Key| {

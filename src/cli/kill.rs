@@ -25,32 +25,31 @@ pub struct KillArgs {
     /// Show what would be done, and do none of it
     #[arg(long)]
     dry_run: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  lanekeeper unlock alice@example.test --reason \"password reset\"")]
 pub struct UnlockArgs {
     /// An email address, or a tenant's name
     user: String,
     /// Why, for the audit log
     #[arg(long, default_value = NO_REASON)]
     reason: String,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:\n  lanekeeper locks\n  lanekeeper locks -o json    # with each step's outcome")]
 pub struct LocksArgs {
-    /// Print JSON, with each step's outcome
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
@@ -64,7 +63,7 @@ pub async fn kill(args: KillArgs) -> anyhow::Result<ExitCode> {
         (_, "complete") => format!("{} is killed.", killed.user),
         _ => format!("The kill of {} is partial. Deal with the steps above, and repeat it.", killed.user),
     };
-    show(args.json.then_some(&killed), &killed.steps, &killed.state, &summary)
+    show(args.format.is_json().then_some(&killed), &killed.steps, &killed.state, &summary)
 }
 
 pub async fn unlock(args: UnlockArgs) -> anyhow::Result<ExitCode> {
@@ -76,7 +75,7 @@ pub async fn unlock(args: UnlockArgs) -> anyhow::Result<ExitCode> {
         ("complete", false) => format!("{} was not locked.", unlocked.user),
         _ => format!("{} is unlocked, but the pod is not restored yet. The service keeps trying.", unlocked.user),
     };
-    show(args.json.then_some(&unlocked), &unlocked.steps, &unlocked.state, &summary)
+    show(args.format.is_json().then_some(&unlocked), &unlocked.steps, &unlocked.state, &summary)
 }
 
 fn show(json: Option<&impl serde::Serialize>, steps: &[Step], state: &str, summary: &str) -> anyhow::Result<ExitCode> {
@@ -95,11 +94,11 @@ fn show(json: Option<&impl serde::Serialize>, steps: &[Step], state: &str, summa
 pub async fn locks(args: LocksArgs) -> anyhow::Result<()> {
     let mut client = args.connection.open().await?;
     let (locks, _) = gather(usize::MAX, async |page_size, page_token| {
-        let page = reply(client.list_locks(ListLocksRequest { page_size, page_token }).await)?;
+        let page = reply(client.list_locks(ListLocksRequest { page_size, page_token, ..Default::default() }).await)?;
         Ok((page.locks, page.next_page_token))
     })
     .await?;
-    if args.json {
+    if args.format.is_json() {
         return output::json(&ListLocksResponse { locks, ..Default::default() });
     }
     let row = |lock: Lock| {

@@ -9,16 +9,15 @@ use crate::proto::{self, MintTicketRequest};
 pub struct Args {
     /// The user whose tenant the ticket opens
     email: String,
-    /// Print JSON, with the gateway's URL and the session's id
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: output::Format,
     #[command(flatten)]
     connection: Connection,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let minted = reply(args.connection.open().await?.mint_ticket(MintTicketRequest { email: args.email }).await)?;
-    if args.json {
+    if args.format.is_json() {
         return output::json(&minted);
     }
     output::note(&format!(

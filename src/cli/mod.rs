@@ -2,6 +2,7 @@
 
 mod audit;
 mod client;
+mod completion;
 mod copy_store;
 mod cut;
 mod dev;
@@ -34,7 +35,11 @@ struct Cli {
 }
 
 const EPILOGUE: &str = "\
-Start with `lanekeeper dev`.
+Examples:
+  lanekeeper dev                                  try it all on this machine
+  lanekeeper sessions alice                       find a session
+  lanekeeper cut 3fa9c2 --reason stolen           close it, and no other
+  lanekeeper kill alice --reason taken-over       end everything that a user has
 
 Exit codes: 0 done, 1 failed, 2 wrong usage, 3 pending or partial.";
 
@@ -73,6 +78,9 @@ enum Command {
     Doctor(doctor::Args),
     /// Copy a SQLite store into PostgreSQL
     CopyStore(copy_store::Args),
+    /// Print a script that completes commands and flags in your shell
+    #[command(alias = "completions")]
+    Completion(completion::Args),
 }
 
 /// Runs the `lanekeeper` command with this process's arguments.
@@ -88,6 +96,7 @@ pub fn run() -> ExitCode {
                 Command::Doctor(args) => return doctor::run(args).await,
                 Command::Locks(args) => kill::locks(args).await,
                 Command::CopyStore(args) => copy_store::run(args).await,
+                Command::Completion(args) => completion::run(args),
                 Command::Dev(args) => dev::run(args).await,
                 Command::Serve(args) => serve::run(args).await,
                 Command::Sidecar(args) => sidecar::run(args).await,

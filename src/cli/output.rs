@@ -7,6 +7,22 @@ use comfy_table::{Table, presets};
 
 use crate::domain::text::{printable, steers};
 
+#[derive(clap::Args)]
+pub struct Format {
+    /// Print JSON; the same as -o json
+    #[arg(long, global = true, conflicts_with = "output")]
+    json: bool,
+    /// The output's format
+    #[arg(long, short, global = true, value_parser = ["table", "json"], ignore_case = true, value_name = "FORMAT")]
+    output: Option<String>,
+}
+
+impl Format {
+    pub fn is_json(&self) -> bool {
+        self.json || self.output.as_ref().is_some_and(|format| format.eq_ignore_ascii_case("json"))
+    }
+}
+
 /// To standard output. A reader that has gone, such as `head`, is no error.
 pub fn print(text: &str) -> io::Result<()> {
     match writeln!(io::stdout().lock(), "{text}") {

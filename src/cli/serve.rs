@@ -6,7 +6,9 @@ use crate::config::Config;
 use crate::{app, telemetry};
 
 #[derive(clap::Args)]
-#[command(after_help = "Variables such as LANEKEEPER_SESSIONS_MAX_AGE=1h override the file.")]
+#[command(
+    after_help = "Example:\n  lanekeeper serve --config lanekeeper.toml --check\n\nVariables such as LANEKEEPER_SESSIONS_MAX_AGE=1h override the file."
+)]
 pub struct Args {
     /// The settings file
     #[arg(long, env = "LANEKEEPER_CONFIG", default_value = "lanekeeper.toml", value_name = "FILE")]

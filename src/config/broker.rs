@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use url::Url;
 
+use super::console::ConsoleConfig;
 use super::listen::Listen;
 use super::section::{Parsed, Section, word};
 use super::{Result, SECOND, tenants};
@@ -37,6 +38,7 @@ pub struct OidcConfig {
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub timeout: Duration,
     pub key_cooldown: Duration,
+    pub allow_plaintext: bool,
 }
 
 /// Requests a minute, which may also come all at once.
@@ -56,7 +58,7 @@ pub struct Development {
     pub demo: bool,
 }
 
-pub fn read(root: &mut Section, listen: &Listen) -> Result<BrokerConfig> {
+pub fn read(root: &mut Section, listen: &Listen) -> Result<(BrokerConfig, Option<ConsoleConfig>)> {
     let development = root.section("development", |section| {
         let mut flag = |key| match section.flag(key, false)? {
             true if !listen.broker.address.ip().is_loopback() || listen.encrypted_elsewhere => Err(section
@@ -66,6 +68,7 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<BrokerConfig> {
         Ok(Development { plaintext: flag("plaintext")?, demo: flag("demo")? })
     })?;
     let oidc = root.section("oidc", |section| oidc(section, development))?;
+    let console = root.section("console", |section| super::console::read(section, oidc.as_ref(), development))?;
     let limits = root.section("limits", |section| {
         let mut rate = |key, default| {
             Ok(NonZeroU32::new(section.integer(key, default, 1..=1_000_000_000)? as u32).unwrap_or(NonZeroU32::MIN))
@@ -77,7 +80,7 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<BrokerConfig> {
             sign_in_per_address: rate("sign_in_per_address", 1200)?,
         })
     })?;
-    root.section("broker", |section| {
+    let broker = root.section("broker", |section| {
         let url = section.optional("url", |text| match web_url(text, development)? {
             url if url.path() != "/" => {
                 Err(format!("{url} has a path; the broker needs a host name or port of its own"))
@@ -87,7 +90,7 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<BrokerConfig> {
             }
             url => Ok(url),
         })?;
-        if url.is_none() && (oidc.is_some() || development.demo || listen.redirect.is_some()) {
+        if url.is_none() && ((oidc.is_some() && console.is_none()) || development.demo || listen.redirect.is_some()) {
             return Err(
                 section.missing("url", "sign-in and redirects need it; set it to where browsers reach the broker")
             );
@@ -100,10 +103,11 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<BrokerConfig> {
             limits,
             development,
         })
-    })
+    })?;
+    Ok((broker, console))
 }
 
-fn web_url(text: &str, development: Development) -> Parsed<Url> {
+pub(super) fn web_url(text: &str, development: Development) -> Parsed<Url> {
     let plain =
         |url: &Url| matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.username().is_empty();
     let url = Url::parse(text)
@@ -121,6 +125,7 @@ fn oidc(section: &mut Section, development: Development) -> Result<Option<OidcCo
         .required("issuer", |text| web_url(text.trim_end_matches("/.well-known/openid-configuration"), development))?;
     Ok(Some(OidcConfig {
         issuer,
+        allow_plaintext: development.plaintext,
         client_id: section.required("client_id", word)?,
         client_secret: section.secret("client_secret")?,
         scopes: section.list("extra_scopes", word)?,

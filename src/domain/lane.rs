@@ -12,8 +12,9 @@ use super::time::Time;
 
 /// Fixed for good: with another size a live lane would move to another listener, and close.
 const BANK_SIZE: i64 = 32;
-/// At least this many spares are on offer, and they are topped up this many at a time.
-const SPARES: i64 = 16;
+/// At least this many spares are on offer, and they are topped up this many at a time. With a whole bank,
+/// a top-up changes no listener that the sidecar already has.
+const SPARES: i64 = BANK_SIZE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Lane(pub i64);

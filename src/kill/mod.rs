@@ -18,7 +18,6 @@ pub use cut::{CutOrder, confirmed, cut_session};
 use tokio::time::Instant;
 
 use crate::api_error::{ApiError, Code};
-use crate::broker::Minter;
 use crate::cluster::{Cluster, Enrolments};
 use crate::config::KillConfig;
 use crate::directory::Directory;
@@ -28,6 +27,7 @@ use crate::domain::names::Email;
 use crate::domain::session::Session;
 use crate::domain::tenant::Unresolved;
 use crate::domain::time::{Time, millis};
+use crate::mint::Minter;
 use crate::store::{PageRequest, SessionFilter, Store};
 use crate::turns::Turns;
 

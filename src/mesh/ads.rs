@@ -8,13 +8,12 @@ use axum::extract::State;
 use axum::response::Response;
 use axum::routing::post;
 use axum::{Extension, Router};
-use envoy_types::pb::envoy::service::discovery::v3::{DeltaDiscoveryRequest, DiscoveryRequest};
 use futures_util::TryFutureExt;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use tonic::Status;
 
-use super::dialect::{Dialect, envoy_version};
+use super::dialect::{DeltaDiscoveryRequest, Dialect, DiscoveryRequest, envoy_version};
 use super::feed::{Ask, Feed, FeedError};
 use super::resources::Kind;
 use super::stream::{self, Reply, Requests, encode};

@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use envoy_types::pb::envoy::config::core::v3::Node;
-use envoy_types::pb::envoy::config::core::v3::node::UserAgentVersionType;
-use envoy_types::pb::envoy::service::discovery::v3::{
-    self as discovery, DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
-};
+use envoy_types::pb::envoy::config::core::v3::BuildVersion;
+use envoy_types::pb::envoy::service::discovery::v3::{self as discovery, DeltaDiscoveryResponse, DiscoveryResponse};
 use envoy_types::pb::google::{protobuf, rpc};
 use prost::Message;
 
@@ -16,14 +13,48 @@ use super::resources::{Kind, Resource};
 use super::subscription::{Protocol, Update, Versions};
 use crate::domain::text::clip;
 
+// The requests, with only the fields that are read. `node` also lists hundreds of extensions.
+
+#[derive(Message)]
+pub struct DeltaDiscoveryRequest {
+    #[prost(message, optional, tag = "1")]
+    node: Option<Node>,
+    #[prost(string, tag = "2")]
+    type_url: String,
+    #[prost(btree_map = "string, string", tag = "5")]
+    initial_resource_versions: Versions,
+    #[prost(string, tag = "6")]
+    response_nonce: String,
+    #[prost(message, optional, tag = "7")]
+    error_detail: Option<rpc::Status>,
+}
+
+#[derive(Message)]
+pub struct DiscoveryRequest {
+    #[prost(string, tag = "1")]
+    version_info: String,
+    #[prost(message, optional, tag = "2")]
+    node: Option<Node>,
+    #[prost(string, tag = "4")]
+    type_url: String,
+    #[prost(string, tag = "5")]
+    response_nonce: String,
+    #[prost(message, optional, tag = "6")]
+    error_detail: Option<rpc::Status>,
+}
+
+#[derive(Message)]
+pub struct Node {
+    #[prost(message, optional, tag = "8")]
+    user_agent_build_version: Option<BuildVersion>,
+}
+
 fn proto_duration(duration: Duration) -> protobuf::Duration {
     protobuf::Duration { seconds: duration.as_secs().cast_signed(), nanos: 0 }
 }
 
 pub fn envoy_version(node: &Node) -> Option<String> {
-    let UserAgentVersionType::UserAgentBuildVersion(build) = node.user_agent_version_type.as_ref()? else {
-        return None;
-    };
+    let build = node.user_agent_build_version.as_ref()?;
     build.version.as_ref().map(|version| format!("{}.{}.{}", version.major_number, version.minor_number, version.patch))
 }
 

@@ -130,19 +130,20 @@ fn cluster(bank: Bank) -> Cluster {
 
 fn listener(bank: Bank, lanes: LaneSet) -> listener::Listener {
     let names: Vec<_> = lanes.lanes(bank).map(|lane| lane.to_string()).collect();
+    let lane = unnamed_lane();
     listener::Listener {
         name: bank_name(bank),
         // One prefix for all banks, or Envoy's statistics would grow with each.
         stat_prefix: "bank".into(),
         listener_specifier: Some(listener::listener::ListenerSpecifier::InternalListener(Default::default())),
         filter_chain_matcher: Some(by_lane(&names)),
-        filter_chains: names.into_iter().map(lane).collect(),
+        filter_chains: names.into_iter().map(|name| listener::FilterChain { name, ..lane.clone() }).collect(),
         access_log: vec![end_of_lane_log()],
         ..Default::default()
     }
 }
 
-fn lane(name: String) -> listener::FilterChain {
+fn unnamed_lane() -> listener::FilterChain {
     let proxy = TcpProxy {
         stat_prefix: "lane".into(),
         cluster_specifier: Some(tcp_proxy::ClusterSpecifier::Cluster(APPLICATION_CLUSTER.into())),
@@ -154,7 +155,7 @@ fn lane(name: String) -> listener::FilterChain {
         name: "tcp_proxy".into(),
         config_type: Some(listener::filter::ConfigType::TypedConfig(pack_any(proxy))),
     };
-    listener::FilterChain { name, filters: vec![filter], ..Default::default() }
+    listener::FilterChain { filters: vec![filter], ..Default::default() }
 }
 
 fn by_lane(names: &[String]) -> Matcher {

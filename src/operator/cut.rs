@@ -41,7 +41,7 @@ impl Api {
         }
     }
 
-    async fn find(&self, id: &str) -> Result<Session> {
+    pub(super) async fn find(&self, id: &str) -> Result<Session> {
         let prefix: SessionPrefix =
             id.parse().map_err(|problem| Code::NotFound.because(format!("there is no such session: {problem}")))?;
         let mut matches = self.store.find_sessions(&prefix).await?;

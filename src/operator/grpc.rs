@@ -36,7 +36,7 @@ macro_rules! forward {
         impl OperatorService for Grpc {$(
             async fn $method(&self, request: Request<$request>) -> Result<Response<$response>, Status> {
                 let (metadata, extensions, message) = request.into_parts();
-                let caller = self.0.authenticate(&metadata.into_headers(), &extensions)?;
+                let caller = self.0.authenticate(&metadata.into_headers(), &extensions).await?;
                 Ok(Response::new(self.0.$method(caller, message).await?))
             }
         )*}
@@ -46,6 +46,8 @@ macro_rules! forward {
 forward! {
     mint_ticket(MintTicketRequest) -> MintTicketResponse;
     list_sessions(ListSessionsRequest) -> ListSessionsResponse;
+    get_session(GetSessionRequest) -> Session;
+    get_status(GetStatusRequest) -> GetStatusResponse;
     cut_session(CutSessionRequest) -> CutSessionResponse;
     list_sidecars(ListSidecarsRequest) -> ListSidecarsResponse;
     list_audit_events(ListAuditEventsRequest) -> ListAuditEventsResponse;

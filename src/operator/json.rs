@@ -7,10 +7,11 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use http::request::Parts;
 
-use super::{Api, Caller, Result};
+use super::{Api, Caller, Result, console};
 use crate::api_error::{ApiError, with_json_errors};
 use crate::extract::{Body, Query, Segment};
-use crate::proto::{CutSessionRequest, KillUserRequest, UnlockUserRequest};
+use crate::pages::file;
+use crate::proto::{CutSessionRequest, GetSessionRequest, KillUserRequest, UnlockUserRequest};
 
 type Shared = State<Arc<Api>>;
 
@@ -30,6 +31,13 @@ pub fn router(api: Arc<Api>) -> Router {
     let routes = Router::new()
         .route("/v1/tickets", post(call!(mint_ticket, Body)))
         .route("/v1/sessions", get(call!(list_sessions, Query)))
+        .route(
+            "/v1/sessions/{id}",
+            get(async |api: Shared, caller, Segment(id)| {
+                api.get_session(caller, GetSessionRequest { id }).await.map(Json)
+            }),
+        )
+        .route("/v1/status", get(call!(get_status, Query)))
         .route("/v1/sessions/{id}/cut", post(call!(cut_session, CutSessionRequest.id)))
         .route("/v1/users/{user}/kill", post(call!(kill_user, KillUserRequest.user)))
         .route("/v1/users/{user}/unlock", post(call!(unlock_user, UnlockUserRequest.user)))
@@ -37,13 +45,15 @@ pub fn router(api: Arc<Api>) -> Router {
         .route("/v1/sidecars", get(call!(list_sidecars, Query)))
         .route("/v1/audit", get(call!(list_audit_events, Query)))
         .route("/v1/keys", get(call!(list_keys, Query)))
-        .route("/v1/keys/rotate", post(call!(rotate_keys, Body)));
+        .route("/v1/keys/rotate", post(call!(rotate_keys, Body)))
+        .route("/openapi.json", file("application/json", include_str!("../../docs/openapi.json")))
+        .merge(console::routes());
     with_json_errors(routes.with_state(api))
 }
 
 impl FromRequestParts<Arc<Api>> for Caller {
     type Rejection = ApiError;
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        api.authenticate(&parts.headers, &parts.extensions)
+        api.authenticate(&parts.headers, &parts.extensions).await
     }
 }

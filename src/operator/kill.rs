@@ -43,7 +43,10 @@ impl Api {
 
     pub(super) async fn list_locks(&self, caller: Caller, request: ListLocksRequest) -> Result<ListLocksResponse> {
         caller.require(Role::View)?;
-        let page = self.store.locks(input::page(request.page_size, &request.page_token)?).await?;
+        let page = self
+            .store
+            .locks(input::optional("user", &request.user)?, input::page(request.page_size, &request.page_token)?)
+            .await?;
         Ok(ListLocksResponse {
             locks: page.items.into_iter().map(Into::into).collect(),
             next_page_token: proto::text(page.next),

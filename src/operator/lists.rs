@@ -11,12 +11,26 @@ use crate::domain::operator::Role;
 use crate::domain::time::Time;
 use crate::input::{invalid, optional, page};
 use crate::proto::{
-    ListAuditEventsRequest, ListAuditEventsResponse, ListSessionsRequest, ListSessionsResponse, ListSidecarsRequest,
-    ListSidecarsResponse, Session, text,
+    GetSessionRequest, GetStatusRequest, GetStatusResponse, ListAuditEventsRequest, ListAuditEventsResponse,
+    ListSessionsRequest, ListSessionsResponse, ListSidecarsRequest, ListSidecarsResponse, Session, text,
 };
-use crate::store::{AuditFilter, SessionFilter};
+use crate::store::{AuditFilter, SessionFilter, Totals};
 
 impl Api {
+    pub(super) async fn get_status(&self, caller: Caller, _: GetStatusRequest) -> Result<GetStatusResponse> {
+        caller.require(Role::View)?;
+        let Totals { sessions, pending_cuts, sidecars } = self.store.totals().await?;
+        let roles =
+            [Role::View, Role::Cut, Role::Mint, Role::Admin].into_iter().filter(|role| caller.operator.may(*role));
+        let roles = roles.map(|role| role.to_string()).collect();
+        Ok(GetStatusResponse { operator: caller.operator.name, roles, sessions, pending_cuts, sidecars })
+    }
+
+    pub(super) async fn get_session(&self, caller: Caller, request: GetSessionRequest) -> Result<Session> {
+        caller.require(Role::View)?;
+        Ok(Session::at(Time::now(), self.find(&request.id).await?))
+    }
+
     pub(super) async fn list_sessions(
         &self,
         caller: Caller,
@@ -46,7 +60,11 @@ impl Api {
         caller.require(Role::View)?;
         let page = self
             .store
-            .sidecars(optional("tenant", &request.tenant)?, page(request.page_size, &request.page_token)?)
+            .sidecars(
+                optional("tenant", &request.tenant)?,
+                request.troubled,
+                page(request.page_size, &request.page_token)?,
+            )
             .await?;
         Ok(ListSidecarsResponse {
             sidecars: page.items.into_iter().map(Into::into).collect(),

@@ -1,18 +1,22 @@
-//! The operator API: one set of handlers, served as gRPC and as JSON on one port.
+//! The operator API: one set of handlers, served as gRPC and as JSON on one port, and the console.
 
+mod console;
 mod cut;
 mod grpc;
 mod json;
 mod keys;
 mod kill;
 mod lists;
+#[cfg(test)]
+mod openapi;
+mod sign_in;
 
 use std::sync::Arc;
 
 use http::HeaderMap;
+pub use sign_in::SignIn;
 
 use crate::api_error::{ApiError, Code};
-use crate::broker::Minter;
 use crate::domain::audit::{Action, Actor, Event};
 use crate::domain::operator::{Operator, Role};
 use crate::domain::secret::{Holders, bearer};
@@ -21,6 +25,7 @@ use crate::extract::header_text;
 use crate::input;
 use crate::kill::Killer;
 use crate::listener::Peer;
+use crate::mint::Minter;
 use crate::proto::{MintTicketRequest, MintTicketResponse};
 use crate::store::Store;
 use crate::telemetry::{Metrics, traces};
@@ -32,6 +37,7 @@ pub struct Api {
     pub minter: Arc<Minter>,
     pub killer: Arc<Killer>,
     pub operators: Holders<Operator>,
+    pub sign_in: Option<SignIn>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -63,11 +69,15 @@ impl Caller {
 }
 
 impl Api {
-    fn authenticate(&self, headers: &HeaderMap, extensions: &http::Extensions) -> Result<Caller> {
+    async fn authenticate(&self, headers: &HeaderMap, extensions: &http::Extensions) -> Result<Caller> {
         let token = header_text(headers, "authorization").and_then(bearer);
-        match token.and_then(|token| self.operators.find(token)) {
+        let operator = match token {
+            Some(token) => self.operators.find(token).cloned(),
+            None => self.signed_in(headers).await?.map(|(_, operator)| operator),
+        };
+        match operator {
             Some(operator) => Ok(Caller {
-                operator: operator.clone(),
+                operator,
                 address: Peer::address(extensions),
                 traceparent: header_text(headers, traces::HEADER).map(Into::into),
             }),

@@ -37,6 +37,7 @@ impl Store {
                         &event,
                     )
                     .await?;
+                    tx.end_console_logins(Conditions::default().and("email = ?", &lock.user), &event).await?;
                     Ok((lock, sessions.len()))
                 })
             })
@@ -65,8 +66,11 @@ impl Store {
     }
 
     /// Those that stand, and those whose holds have yet to be undone.
-    pub async fn locks(&self, page: PageRequest<Email>) -> Result<Page<Lock, Email>> {
-        let conditions = Conditions::default().always("(lifted = 0 OR settled = 0)").and_some("email > ?", page.after);
+    pub async fn locks(&self, user: Option<Email>, page: PageRequest<Email>) -> Result<Page<Lock, Email>> {
+        let conditions = Conditions::default()
+            .always("(lifted = 0 OR settled = 0)")
+            .and_some("email = ?", user)
+            .and_some("email > ?", page.after);
         let query = format!("SELECT * FROM locks WHERE {} ORDER BY email", conditions.sql());
         self.page(&query, conditions, page.size, lock, |row| row.text("email")).await
     }

@@ -75,6 +75,7 @@ impl Store {
                                   ON CONFLICT (name) DO UPDATE SET at = $2 WHERE provider_logouts.at < $2";
                     for (name, named) in [by_session, by_subject].into_iter().flatten() {
                         tx.execute(upsert, params![name, logout.at]).await?;
+                        tx.end_console_logins(named.clone(), &event).await?;
                         tx.end_logins(named, &event).await?;
                     }
                     Ok(())

@@ -15,6 +15,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("replicas", include_str!("migrations/0004_replicas.sql")),
     ("tethers", include_str!("migrations/0005_tethers.sql")),
     ("indexes", include_str!("migrations/0006_indexes.sql")),
+    ("console", include_str!("migrations/0007_console.sql")),
 ];
 
 pub fn migrator(translate: fn(&str) -> String) -> Migrator {

@@ -6,6 +6,7 @@
 
 mod admission;
 mod audit;
+mod console_logins;
 mod copy;
 mod enrolments;
 mod keys;
@@ -34,6 +35,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use audit::AuditFilter;
+pub use console_logins::ConsoleLogin;
 pub use copy::copy;
 pub use logins::NewLogin;
 pub use page::{Page, PageRequest};

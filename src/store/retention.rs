@@ -36,6 +36,7 @@ impl Store {
             (format!("audit WHERE at < $1 AND seq IN (SELECT seq FROM audit ORDER BY seq LIMIT {STEP})"), keep_audit),
             (old("sidecars", "id", &format!("changed_at < $1 AND {IDLE}")), DAY),
             (old("logins", "id", "expires_at < $1"), DAY),
+            (old("console_logins", "fingerprint", "expires_at < $1"), Duration::ZERO),
             (old("sign_ins", "attempt", "at < $1"), DAY),
             (old("provider_logouts", "name", "at < $1"), login::MAX_AGE + DAY),
             (old("signing_keys", "seq", "valid_until < $1"), Duration::ZERO),

@@ -125,9 +125,12 @@ impl Store {
     pub async fn sidecars(
         &self,
         tenant: Option<TenantName>,
+        only_troubled: bool,
         page: PageRequest<SidecarId>,
     ) -> Result<Page<(Sidecar, i64), SidecarId>> {
         let conditions = Conditions::default().and_some("tenant = ?", tenant).and_some("id > ?", page.after);
+        let conditions =
+            if only_troubled { conditions.always("(stream IS NULL OR rejection IS NOT NULL)") } else { conditions };
         let query = format!(
             "SELECT *, (SELECT COUNT(*) FROM sessions WHERE sidecar = sidecars.id AND ended_at IS NULL) AS live
              FROM sidecars WHERE {} ORDER BY id",

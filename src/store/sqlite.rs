@@ -28,7 +28,9 @@ const BUSY_AT_START: Duration = Duration::from_mins(1);
 
 const SCANS_AT_ONCE: usize = 4;
 /// A busy commit changes about a thousand pages, which is by default when the log is copied back.
-const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 4000";
+/// Statements of many rows keep a journal of their own, which would be a temporary file.
+const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 4000;
+    PRAGMA temp_store = MEMORY";
 
 pub struct Sqlite {
     readers: Arc<Readers>,

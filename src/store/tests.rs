@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use tempfile::TempDir;
+use tokio::sync::oneshot;
 
 use super::sidecars::AttachError;
 use super::sql::params;
@@ -216,10 +217,16 @@ async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent(scra
 async fn an_overload_is_shed_while_cuts_and_kills_get_through(scratch: Scratch) {
     scratch.ready().await;
     let session = scratch.admit(fresh_permit()).await.unwrap();
-    // On this one thread the writer cannot run while the queue is being filled.
+    let ((held, is_held), (release, released)) = (oneshot::channel(), oneshot::channel::<()>());
+    let hold = scratch
+        .store
+        .writer
+        .write(writer::Priority::Normal, |_| Box::pin(async { Ok((held.send(()), released.await)) }));
+    assert!(hold.now_or_never().is_none());
+    is_held.await.unwrap();
     let mint = || tokio::task::unconstrained(scratch.store.record(event(NOW))).now_or_never();
     assert!(matches!((0..5000).find_map(|_| mint()), Some(Err(StoreError::Overloaded))));
-    let (admitted, (), killed) = tokio::join!(biased; scratch.store.admit(fresh_permit(), Via::Sidecar(hello("pod").id), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)));
+    let (admitted, (), killed, ()) = tokio::join!(biased; scratch.store.admit(fresh_permit(), Via::Sidecar(hello("pod").id), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)), async { drop(release) });
     assert!(matches!(admitted, Err(StoreError::Overloaded)));
     assert_eq!(killed.unwrap().1, 1);
 }

@@ -23,6 +23,9 @@ use crate::domain::time::Time;
 const QUEUE: usize = 4096;
 /// From each queue, so that neither can starve the other.
 const BATCH: usize = 256;
+/// After a batch of this many, the writer lets the next one fill.
+const BUSY: usize = 8;
+const LONGEST_LINGER: Duration = Duration::from_millis(12);
 /// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
 
@@ -184,8 +187,14 @@ async fn run(
         if let Err(error @ (StoreError::Database(_) | StoreError::Corrupt(_))) = &outcome {
             tracing::error!(%error, writes = callers.len(), "a commit failed");
         }
+        let busy = callers.len() >= BUSY;
         for caller in callers {
             let _ = caller.send(outcome.clone());
+        }
+        // Writes in one commit share its pages. Under load, waiting as long as a commit takes saves more
+        // time than it costs. PostgreSQL's round trips gather a batch by themselves.
+        if busy && database.is_embedded() && normal.len() < BATCH / 2 {
+            std::thread::sleep(started.elapsed().min(LONGEST_LINGER));
         }
     }
 }

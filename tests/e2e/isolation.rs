@@ -108,7 +108,7 @@ async fn a_sidecar_can_neither_read_nor_end_another_tenants_sessions() {
     let bob = Impostor::new(&system, credential("bob"), "pod").await;
     let listeners = bob.listeners().await.unwrap().resources;
     let lanes: usize = listeners.iter().map(|any| Listener::decode(&any.value[..]).unwrap().filter_chains.len()).sum();
-    assert_eq!(lanes, 16, "only its own spares");
+    assert_eq!(lanes, 32, "only its own spares");
     bob.report_end(&id, lane).await.unwrap();
     let renamed = Impostor::new(&system, credential("bob"), "../alice/pod").await;
     assert_eq!(renamed.report_end(&id, lane).await.unwrap_err().code(), Code::InvalidArgument);

@@ -6,6 +6,8 @@
 mod bad_tickets;
 mod browser;
 mod cluster_tenants;
+mod command_line;
+mod console;
 mod cut;
 mod dev;
 mod doctor;

@@ -1,5 +1,6 @@
-// A real OpenID provider, over TLS. Its login page signs in whoever is typed, with no password.
-// Arguments: the port, and the broker's URL. It runs in the folder that holds the certificates.
+// A real OpenID provider, over TLS. Its login page signs in whoever is typed, with no password,
+// as a member of the group that has their name.
+// Arguments: the port, and the URLs of the broker and the console. It runs in the folder that holds the certificates.
 
 import { generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
@@ -7,7 +8,7 @@ import { createServer } from "node:https";
 import { text } from "node:stream/consumers";
 import Provider from "oidc-provider";
 
-const [port, broker] = process.argv.slice(2);
+const [port, broker, operator] = process.argv.slice(2);
 const key = generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ format: "jwk" });
 const page = (body) => `<!doctype html><title>Provider</title>${body}`;
 
@@ -16,7 +17,7 @@ const provider = new Provider(`https://localhost:${port}`, {
     {
       client_id: "lanekeeper",
       client_secret: "secret of the client/+%",
-      redirect_uris: [`${broker}/auth/callback`],
+      redirect_uris: [`${broker}/auth/callback`, `${operator}/console/callback`],
       backchannel_logout_uri: `${broker}/auth/backchannel-logout`,
       backchannel_logout_session_required: true,
     },
@@ -24,8 +25,8 @@ const provider = new Provider(`https://localhost:${port}`, {
   jwks: { keys: [key] },
   cookies: { keys: ["only for tests"] },
   pkce: { required: () => true },
-  claims: { email: ["email", "email_verified"] },
-  findAccount: (_, id) => ({ accountId: id, claims: () => ({ sub: id, email: id, email_verified: true }) }),
+  claims: { email: ["email", "email_verified"], groups: ["groups"] },
+  findAccount: (_, id) => ({ accountId: id, claims: () => ({ sub: id, email: id, email_verified: true, groups: ["staff", id.split("@")[0]] }) }),
   // By default it will not call a loopback address, which is where the test's broker is.
   fetch: (url, options) => fetch(url, { ...options, dispatcher: undefined }),
   renderError: (context, error) => {

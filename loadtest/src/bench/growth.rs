@@ -104,10 +104,10 @@ impl Bench<'_> {
         drop(small);
 
         // With its access log streaming, as a real sidecar's is once it has had a session.
-for some in large.fleet.chunks(500) {
-let (sessions, _) = super::checks::admit(&large.service, some, some.len()).await?;
-sessions.iter().try_for_each(|(sidecar, admitted)| some[*sidecar].report(admitted, false))?;
-}
+        for some in large.fleet.chunks(500) {
+            let (sessions, _) = super::checks::admit(&large.service, some, some.len()).await?;
+            sessions.iter().try_for_each(|(sidecar, admitted)| some[*sidecar].report(admitted, false))?;
+        }
         const IDLE: Duration = Duration::from_secs(10);
         tokio::time::sleep(IDLE / 2).await;
         let cpu = large.service.cpu_seconds()?;

@@ -97,7 +97,7 @@ impl Gateway {
         let routes = json!([{"match": {"prefix": "/"}, "route": {"cluster": "application", "timeout": "0s"}}]);
         let manager = json!({
             "@type": "type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
-            "stat_prefix": "plain", "upgrade_configs": [{"upgrade_type": "websocket"}], "http_filters": filters,
+            "stat_prefix": "plain", "delayed_close_timeout": "0s", "upgrade_configs": [{"upgrade_type": "websocket"}], "http_filters": filters,
             "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
         });
         let listener = json!({"address": at(address), "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]});

@@ -28,7 +28,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(90);
 const SERVICE: &str = "the service";
 
 #[derive(clap::Args)]
-#[command(after_help = "Variables such as LANEKEEPER_SESSIONS_MAX_AGE=30s reach the service.")]
+#[command(
+    after_help = "Examples:\n  lanekeeper dev\n  lanekeeper dev --upstream 127.0.0.1:3000 --audit-frames\n\nVariables such as LANEKEEPER_SESSIONS_MAX_AGE=30s reach the service."
+)]
 pub struct Args {
     /// The WebSocket server to put behind the sidecars [default: a built-in echo server]
     #[arg(long, value_name = "HOST:PORT")]
@@ -136,7 +138,9 @@ async fn ready(state: &State, ports: &Ports) {
         let mut client =
             client::connect(client::endpoint(&format!("http://{}", ports.operator), None)?, &state.operator_token)
                 .await?;
-        anyhow::Ok(sidecars::list(&mut client, "").await?.iter().filter(|sidecar| sidecar.spare_lanes > 0).count())
+        anyhow::Ok(
+            sidecars::list(&mut client, "", false).await?.iter().filter(|sidecar| sidecar.spare_lanes > 0).count(),
+        )
     };
     while with_spares().await.unwrap_or(0) < TENANTS.len() {
         sleep(Duration::from_millis(50)).await;
@@ -173,7 +177,8 @@ fn welcome(dev: &Announcement, upstream: Option<&HostPort>, folder: &Path) -> St
 Lanekeeper is running in front of {upstream}. Ctrl-C stops it.
 
 {gateways}
-  operator API        {operator}
+  console and API     {operator}
+  operator token      {token}
   state               {folder}
 
 Open {demo} in a browser, sign in, and open a few sockets.
@@ -183,7 +188,7 @@ Or, in another terminal, run this twice:
     -H 'Connection: Upgrade' -H 'Upgrade: websocket' -H 'Sec-WebSocket-Version: 13' \\
     -H 'Sec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==' --no-buffer &
 
-Then cut one, and see the others go on:
+Then cut one in the console, or like this, and see the others go on:
 
   {me} sessions
   {me} cut ID
@@ -192,6 +197,7 @@ Then cut one, and see the others go on:
         gateways = gateways.join("\n"),
         demo = dev.broker,
         operator = dev.operator,
+        token = dev.operator_token,
         folder = folder.display(),
         url = gateway_url.replacen("ws", "http", 1),
     )

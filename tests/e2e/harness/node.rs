@@ -29,6 +29,10 @@ impl System {
         format!("https://localhost:{}", self.ports.broker.port())
     }
 
+    pub fn console_url(&self) -> String {
+        format!("https://localhost:{}", self.ports.operator.port())
+    }
+
     /// For the next start.
     pub fn serve_broker_over_tls(&mut self) {
         self.set("BROKER_URL", self.broker_url());
@@ -40,7 +44,9 @@ impl System {
     pub async fn real_provider(&mut self) -> RealProvider {
         let (address, folder) = (free_port(), self.folder.path().to_owned());
         let mut provider = script("provider.js", &folder);
-        provider.args([address.port().to_string(), self.broker_url()]).env("NODE_EXTRA_CA_CERTS", "ca.pem");
+        provider
+            .args([address.port().to_string(), self.broker_url(), self.console_url()])
+            .env("NODE_EXTRA_CA_CERTS", "ca.pem");
         let process = Process::start(&mut provider, folder.join("provider.log"));
         listening(address).await;
 

@@ -83,7 +83,7 @@ impl Provider {
         }
         let endpoints = [&found.authorization_endpoint, &found.token_endpoint, &found.jwks_uri];
         for endpoint in endpoints.into_iter().chain(&found.userinfo_endpoint).chain(&found.end_session_endpoint) {
-            check_transport(endpoint, self.allow_plaintext)
+            check_transport(endpoint, self.config.allow_plaintext)
                 .map_err(|problem| unavailable(format!("names an unsafe endpoint: {problem}")))?;
         }
         Ok(found)

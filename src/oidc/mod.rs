@@ -3,6 +3,7 @@
 //! `oauth2` runs the code flow. ID tokens, bearer tokens and logout tokens are all verified by one
 //! path, through `jsonwebtoken`, and so by the same crypto library as tickets and TLS.
 
+mod attempt;
 mod claims;
 mod discovery;
 mod http;
@@ -10,6 +11,9 @@ mod keys;
 
 use std::sync::Arc;
 
+pub use attempt::Answer;
+use attempt::Attempt;
+use axum::response::{IntoResponse, Redirect, Response};
 use claims::{Claims, Profile};
 use discovery::Discovery;
 use oauth2::basic::{
@@ -23,13 +27,14 @@ use oauth2::{
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::Result;
-use super::attempt::Attempt;
 use crate::api_error::{ApiError, Code};
-use crate::config::{BrokerConfig, OidcConfig};
+use crate::config::OidcConfig;
+use crate::cookies::Cookies;
 use crate::domain::login::{Identity, ProviderLogout};
 use crate::domain::text::clip;
 use crate::domain::time::Time;
+
+type Result<T> = std::result::Result<T, ApiError>;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct WithIdToken {
@@ -55,7 +60,6 @@ type Client<Endpoint = oauth2::EndpointNotSet> = oauth2::Client<
 pub struct Provider {
     config: OidcConfig,
     callback: Url,
-    allow_plaintext: bool,
     http: http::Http,
     discovery: discovery::Cache,
     keys: keys::Cache,
@@ -70,17 +74,9 @@ fn invalid(problem: impl std::fmt::Display) -> ApiError {
 }
 
 impl Provider {
-    /// `None` when sign-in is not set up.
-    pub fn new(broker: &BrokerConfig) -> anyhow::Result<Option<Self>> {
-        let Some((config, own_url)) = broker.oidc.as_ref().zip(broker.url.as_ref()) else { return Ok(None) };
-        Ok(Some(Self {
-            config: config.clone(),
-            callback: own_url.join("/auth/callback")?,
-            allow_plaintext: broker.development.plaintext,
-            http: http::Http::new(config)?,
-            discovery: Default::default(),
-            keys: Default::default(),
-        }))
+    pub fn new(config: OidcConfig, callback: Url) -> anyhow::Result<Arc<Self>> {
+        let http = http::Http::new(&config)?;
+        Ok(Arc::new(Self { config, callback, http, discovery: Default::default(), keys: Default::default() }))
     }
 
     fn client(&self, discovery: &Discovery) -> Client<EndpointSet> {
@@ -96,7 +92,14 @@ impl Provider {
     }
 
     /// Asks the provider first, so that a browser is not sent to one that is down.
-    pub(super) async fn authorization_url(&self, attempt: &Attempt) -> Result<Url> {
+    pub async fn send_browser(
+        &self,
+        cookies: &Cookies,
+        headers: &::http::HeaderMap,
+        return_to: String,
+    ) -> Result<Response> {
+        let (name, secret) = attempt::cookie(cookies, headers);
+        let attempt = &Attempt::start(&secret, return_to, Time::now());
         let client = self.client(&*self.discover_now().await?);
         let scopes = ["openid", "email"].map(String::from).into_iter().chain(self.config.scopes.clone());
         let request = client
@@ -104,15 +107,20 @@ impl Provider {
             .add_scopes(scopes.map(Scope::new))
             .add_extra_param("nonce", &attempt.nonce)
             .set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&verifier(attempt)));
-        Ok(request.url().0)
+        Ok((cookies.set(&name, &secret, attempt::LIFETIME), Redirect::to(request.url().0.as_str())).into_response())
     }
 
-    pub(super) async fn redeem(
+    /// Who has signed in and, given the claim that lists them, their groups.
+    pub async fn redeem(
         self: &Arc<Self>,
-        code: String,
-        named_issuer: Option<&str>,
+        answer: Answer,
         attempt: &Attempt,
-    ) -> Result<Identity> {
+        groups_claim: Option<&str>,
+    ) -> Result<(Identity, Vec<String>)> {
+        let Answer { code, iss: named_issuer, error, .. } = answer;
+        if let Some(error) = error {
+            return Err(Code::Unauthorized.because(format!("the identity provider answered {:?}", clip(&error, 100))));
+        }
         let discovery = self.discovered().await?;
         // RFC 9207: a code from another provider must not be sent to ours.
         if code.is_empty() || named_issuer.is_some_and(|issuer| issuer != discovery.issuer) {
@@ -136,21 +144,24 @@ impl Provider {
 
         let mut claims = self.verify(&tokens.extra_fields().id_token, &self.config.client_id).await?;
         claims.check_id_token(&self.config.client_id, &attempt.nonce)?;
-        // Some providers keep the email claims out of an ID token that comes with an access token.
-        if let Some(endpoint) =
-            discovery.userinfo_endpoint.as_ref().filter(|_| claims.profile.is_incomplete(&self.config))
-        {
+        // Some providers keep such claims out of an ID token that comes with an access token.
+        let (lacks_email, mut groups) =
+            (claims.profile.is_incomplete(&self.config), groups_claim.map(|claim| claims.profile.groups(claim)));
+        if let Some(endpoint) = discovery.userinfo_endpoint.as_ref().filter(|_| lacks_email || groups == Some(None)) {
             let profile: Profile = self.http.get(endpoint, Some(tokens.access_token().secret())).await?;
             if profile.sub != claims.profile.sub {
                 return Err(unavailable("described another user than the one who signed in"));
             }
-            claims.profile = profile;
+            groups = groups.zip(groups_claim).map(|(known, claim)| known.or_else(|| profile.groups(claim)));
+            if lacks_email {
+                claims.profile = profile;
+            }
         }
-        claims.identity(&self.config)
+        Ok((claims.identity(&self.config)?, groups.flatten().unwrap_or_default()))
     }
 
     /// The token's user, and when it expires.
-    pub(super) async fn verify_bearer(self: &Arc<Self>, token: &str) -> Result<(Identity, Time)> {
+    pub async fn verify_bearer(self: &Arc<Self>, token: &str) -> Result<(Identity, Time)> {
         let audience =
             self.config.audience.as_ref().ok_or_else(|| invalid("cannot be used: oidc.audience is not set"))?;
         let claims = self.verify(token, audience).await?;
@@ -158,7 +169,7 @@ impl Provider {
         Ok((claims.identity(&self.config)?, expires_at))
     }
 
-    pub(super) async fn verify_logout(self: &Arc<Self>, token: &str) -> Result<ProviderLogout> {
+    pub async fn verify_logout(self: &Arc<Self>, token: &str) -> Result<ProviderLogout> {
         self.verify(token, &self.config.client_id).await?.logout()
     }
 
@@ -169,7 +180,7 @@ impl Provider {
     }
 
     /// Where a user can sign out of the provider too.
-    pub(super) fn end_session_url(&self) -> Option<Url> {
+    pub fn end_session_url(&self) -> Option<Url> {
         let mut url = self.discovery.last_good()?.end_session_endpoint.clone()?;
         url.query_pairs_mut().append_pair("client_id", &self.config.client_id);
         Some(url)

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Result;
-use crate::api_error::Code;
+use crate::api_error::{ApiError, Code};
 use crate::directory::Directory;
 use crate::domain::audit::{Action, Actor, Event, SERVICE};
 use crate::domain::login::Login;
@@ -17,6 +16,8 @@ use crate::domain::time::Time;
 use crate::keyring::Keyring;
 use crate::proto::{MintTicketResponse, timestamp};
 use crate::store::Store;
+
+type Result<T> = std::result::Result<T, ApiError>;
 
 pub struct Minter {
     pub store: Store,

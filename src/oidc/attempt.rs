@@ -10,14 +10,17 @@ use std::time::Duration;
 use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
+use crate::api_error::{ApiError, Code};
+use crate::cookies::Cookies;
 use crate::domain::secret::{Secret, random};
 use crate::domain::time::Time;
 
 pub const LIFETIME: Duration = Duration::from_mins(15);
 /// Followed by a random suffix, so that tabs that start at the same moment keep their own.
-pub const COOKIE_PREFIX: &str = "sign-in-";
+const COOKIE_PREFIX: &str = "sign-in-";
 
 #[derive(Serialize, Deserialize)]
 struct State {
@@ -31,6 +34,41 @@ pub struct Attempt {
     pub nonce: String,
     pub verifier: Secret,
     pub return_to: String,
+}
+
+/// What the provider sends the browser back with.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Answer {
+    state: String,
+    pub(super) code: String,
+    pub(super) iss: Option<String>,
+    pub(super) error: Option<String>,
+}
+
+impl Answer {
+    pub fn attempt(&self, cookies: &Cookies, headers: &HeaderMap) -> Result<Attempt, ApiError> {
+        let found =
+            secrets(cookies, headers).find_map(|(_, secret)| Attempt::resume(&secret, &self.state, Time::now()));
+        found.ok_or_else(|| {
+            Code::BadRequest.because("this sign-in was not started in this browser, was altered, or has expired")
+        })
+    }
+}
+
+fn secrets(cookies: &Cookies, headers: &HeaderMap) -> impl Iterator<Item = (String, Secret)> {
+    let ours = |(name, secret): &(String, Secret)| {
+        let suffix = name.strip_prefix(COOKIE_PREFIX);
+        suffix.is_some_and(|suffix| hex::decode(suffix).is_ok())
+            && hex::decode(secret.expose()).is_ok_and(|bytes| bytes.len() == 32)
+    };
+    cookies.all(headers).into_iter().filter(ours)
+}
+
+/// The name and value of the browser's cookie, or of a new one.
+pub fn cookie(cookies: &Cookies, headers: &HeaderMap) -> (String, Secret) {
+    let fresh = || (format!("{COOKIE_PREFIX}{}", hex::encode(random::<4>())), Secret::random());
+    secrets(cookies, headers).next().unwrap_or_else(fresh)
 }
 
 fn derive(secret: &Secret, purpose: &str, payload: &str) -> String {

@@ -22,9 +22,20 @@ pub struct Profile {
     /// Some providers send it as a string.
     #[serde(default)]
     email_verified: Value,
+    #[serde(flatten)]
+    others: serde_json::Map<String, Value>,
 }
 
 impl Profile {
+    /// `claim` is a name, which may be a URL, or else a path with dots. Its value is a list or one group.
+    pub fn groups(&self, claim: &str) -> Option<Vec<String>> {
+        let mut path = claim.split('.');
+        let nested = path.next().and_then(|first| path.try_fold(self.others.get(first)?, |value, key| value.get(key)));
+        let value = self.others.get(claim).or(nested)?;
+        let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        Some(listed.iter().filter_map(Value::as_str).map(Into::into).collect())
+    }
+
     pub fn is_incomplete(&self, config: &OidcConfig) -> bool {
         self.email.is_none() || (self.email_verified.is_null() && !config.allow_missing_email_verified)
     }

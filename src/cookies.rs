@@ -1,4 +1,4 @@
-//! The broker's cookies. Each holds a random value and nothing else.
+//! The cookies of the broker and the console. Each holds a random value and nothing else.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ pub const LOGIN: &str = "login";
 pub type SetCookie = [(HeaderName, String); 1];
 
 pub struct Cookies {
-    /// Off only for a plaintext broker on loopback.
+    /// Off only for a plaintext listener on loopback.
     pub secure: bool,
 }
 

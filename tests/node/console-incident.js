@@ -1,0 +1,116 @@
+// An incident, by keyboard: find one session among 10,000, cut it, then kill and unlock its user.
+
+import assert from "node:assert/strict";
+
+import { lanekeeper, system, withBrowser } from "./browser.js";
+import { picture, rowCount, withConsole } from "./console-page.js";
+
+async function signIn(page, token) {
+  await page.locator("input[name=token]:focus").waitFor();
+  await page.keyboard.type(token);
+  await page.keyboard.press("Enter");
+}
+
+await withBrowser(async (browser) => {
+  await withConsole(browser, system.console, {}, async (page) => {
+    const press = async (...keys) => {
+      for (const key of keys) await page.keyboard.press(key);
+    };
+    const dialog = page.getByRole("dialog");
+    await signIn(page, "wrong");
+    await page.getByText("no operator has this token").waitFor();
+    await picture(page, "sign-in");
+    await signIn(page, ` ${system.admin} `);
+    await page.getByText("live sessions: 10,005").waitFor();
+    await rowCount(page, 100);
+
+    await page.keyboard.type("127.0.0.66");
+    await rowCount(page, 1);
+    await press("ArrowDown", "Enter");
+    const detail = page.getByRole("complementary");
+    await detail.getByText("admit admitted").waitFor();
+    await detail.getByText(String.raw`<img src=x onerror=alert(1)> \u{202e}evil`, { exact: true }).waitFor();
+    await press("Tab", "Tab", "Enter");
+    await page.keyboard.type("<b>stolen</b> laptop");
+    await picture(page, "cut");
+
+    // The sidecar is stopped, so the cut is pending until it goes on.
+    process.kill(system.envoyPid, "SIGSTOP");
+    try {
+      await press("Enter");
+      await dialog.getByText("not confirmed yet: sidecar alice/pod has not answered").waitFor();
+    } finally {
+      process.kill(system.envoyPid, "SIGCONT");
+    }
+    await dialog.getByText("Closed. The proxy has confirmed it.").waitFor();
+    await press("Enter");
+    await detail.getByText("admin · <b>stolen</b> laptop").first().waitFor();
+    await page.getByText("No session matches.").waitFor();
+    assert.equal(await page.locator("#panes img, #panes b").count(), 0);
+
+    await press("Escape", "/", "Control+a");
+    await page.keyboard.type("ALICE@");
+    await rowCount(page, 4);
+    await press("ArrowDown", "ArrowDown", "Enter");
+    await detail.getByText("admit admitted").waitFor();
+    await picture(page, "console");
+    await page.emulateMedia({ colorScheme: "dark" });
+    assert.equal(await page.evaluate(() => getComputedStyle(document.documentElement).backgroundColor), "rgb(20, 23, 28)");
+
+    // The list follows what is done elsewhere.
+    lanekeeper("cut", JSON.parse(lanekeeper("sessions", "alice", "-o", "json")).sessions[0].id);
+    await rowCount(page, 3);
+
+    await press("Tab", "Tab", "Tab", "Enter");
+    await page.keyboard.type("bob@example.test");
+    await press("Tab");
+    await page.keyboard.type("taken over");
+    await press("Enter");
+    assert.deepEqual(JSON.parse(lanekeeper("locks", "--json")).locks, []);
+    await press("Control+a");
+    await page.keyboard.type("alice@example.test");
+    await press("Enter");
+    await dialog.getByText("alice@example.test is killed.").waitFor();
+    assert.deepEqual(await dialog.locator("td span").allInnerTexts(), ["done", "done", "skipped", "skipped"]);
+    await picture(page, "kill");
+    await press("Escape");
+
+    await page.getByRole("link", { name: "Locks" }).press("Enter");
+    await page.getByText("taken over").waitFor();
+    await picture(page, "locks");
+    await page.getByRole("button", { name: "Unlock…" }).press("Enter");
+    await page.keyboard.type("reset");
+    await press("Enter");
+    await dialog.getByText("alice@example.test is unlocked.").waitFor();
+    await press("Escape");
+    await page.getByText("Nobody is locked.").waitFor();
+
+    await page.getByRole("link", { name: "Sidecars" }).press("Enter");
+    await page.getByRole("row", { name: /alice\/pod connected/ }).waitFor();
+    await page.getByLabel("Only those that are away").press("Space");
+    await page.getByText("No sidecar matches.").waitFor();
+    await page.getByRole("link", { name: "Audit" }).press("Enter");
+    await page.getByRole("row", { name: /unlock unlocked admin/ }).waitFor();
+    await picture(page, "audit");
+
+    await page.route("**/v1/**", (route) => route.abort());
+    await page.getByText("Not up to date. The service does not answer.").waitFor();
+    await page.getByRole("button", { name: "Sign out" }).press("Enter");
+    await page.getByLabel("Operator token").waitFor();
+    assert.equal(await page.evaluate(() => sessionStorage.length), 0);
+  });
+
+  await withConsole(browser, system.console, { viewport: { width: 420, height: 800 } }, async (page) => {
+    await signIn(page, system.view);
+    await rowCount(page, 100);
+    const first = () => page.locator("#view tbody a").first().innerText();
+    const before = await first();
+    await page.getByRole("button", { name: "Next page" }).press("Enter");
+    await page.getByText("Page 2").waitFor();
+    assert.notEqual(await first(), before);
+    await page.locator("#view tbody a").first().click();
+    await page.getByText("Held by").waitFor();
+    assert.equal(await page.getByRole("button", { name: /Cut|Kill/ }).count(), 0);
+    await picture(page, "narrow");
+  });
+});
