@@ -112,16 +112,3 @@ impl From<ApiError> for tonic::Status {
         status
     }
 }
-
-/// Makes a router's own refusals JSON too, and keeps every reply out of caches.
-pub fn with_json_errors(router: axum::Router) -> axum::Router {
-    router
-        .fallback(async || Code::NotFound.because("there is no such route"))
-        .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
-        .layer(axum::middleware::map_response(async |mut response: Response| {
-            let headers = response.headers_mut();
-            headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
-            headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-            response
-        }))
-}

@@ -4,33 +4,37 @@ mod broker;
 mod console;
 mod frames;
 mod kill;
+mod kubernetes;
 mod listen;
+mod oidc;
 mod operators;
 mod section;
+mod store;
+mod telemetry;
 mod tenants;
 
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use broker::{BrokerConfig, OidcConfig};
+pub use broker::BrokerConfig;
 pub use console::ConsoleConfig;
-pub use kill::{KillConfig, KubernetesConfig};
+pub use kill::KillConfig;
+pub use kubernetes::KubernetesConfig;
 pub use listen::{Listen, Port};
+pub use oidc::OidcConfig;
 pub use section::ConfigError;
-use section::{Parsed, Section};
-use sqlx::postgres::{PgConnectOptions, PgSslMode};
+use section::{Section, either};
+pub use store::Retention;
 pub use tenants::describe_tenant;
-use tracing::Level;
 
 use crate::domain::decision::Rules;
 use crate::domain::operator::Operator;
-use crate::domain::secret::{Holders, Secret};
+use crate::domain::secret::Holders;
 use crate::domain::tenant::Tenant;
 use crate::domain::ticket::MAX_TTL;
 use crate::domain::time::DAY;
@@ -67,14 +71,6 @@ pub struct Config {
     pub operators: Holders<Operator>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Retention {
-    pub sessions: Duration,
-    pub audit: Duration,
-    /// A number of records.
-    pub frames: i64,
-}
-
 impl Config {
     /// This process's `LANEKEEPER_*` variables.
     pub fn variables() -> BTreeMap<String, String> {
@@ -90,7 +86,7 @@ impl Config {
 
         let listen = listen::read(&mut root)?;
         let (broker, console) = broker::read(&mut root, &listen)?;
-        let (store, retention) = root.section("store", |section| store(section, listen.encrypted_elsewhere))?;
+        let (store, retention) = root.section("store", |section| store::read(section, listen.encrypted_elsewhere))?;
         let ticket_ttl =
             root.section("tickets", |tickets| tickets.duration("ttl", 60 * SECOND, 2 * SECOND..=MAX_TTL))?;
         let (rules, open_timeout, trusted_hops) = root.section("sessions", |sessions| {
@@ -106,7 +102,7 @@ impl Config {
             root.section("sidecars", |sidecars| sidecars.duration("keepalive", 10 * SECOND, SECOND..=300 * SECOND))?;
         let tether_drain =
             root.section("tethers", |tethers| tethers.duration("drain", 20 * SECOND, Duration::ZERO..=3600 * SECOND))?;
-        let telemetry = telemetry(&mut root)?;
+        let telemetry = telemetry::read(&mut root)?;
         let outage_limit = root.section("outage", |outage| {
             let strict = outage.optional("policy", |text| either(text, "open", "strict"))?.unwrap_or(false);
             Ok(Some(outage.duration("after", 300 * SECOND, 3 * SECOND..=DAY)?).filter(|_| strict))
@@ -118,7 +114,7 @@ impl Config {
             encrypted_elsewhere: listen.encrypted_elsewhere,
         };
         let kill = kill::read(&mut root)?;
-        let kubernetes = root.section("kubernetes", |section| kill::kubernetes(section, defaults))?;
+        let kubernetes = root.section("kubernetes", |section| kubernetes::read(section, defaults))?;
         let (tenants, sidecar_credentials) = tenants::read(&mut root, defaults, kubernetes.as_ref())?;
         let operators = operators::read(&mut root, &sidecar_credentials)?;
         root.finish()?;
@@ -142,94 +138,4 @@ impl Config {
             operators,
         })
     }
-}
-
-fn location(url: &str, encrypted_elsewhere: bool) -> Parsed<Location> {
-    // The value is never repeated: it may hold a password.
-    if let Some(path) = url
-        .strip_prefix("sqlite://")
-        .or(url.strip_prefix("sqlite:"))
-        .filter(|path| !path.is_empty() && !path.starts_with(":memory:"))
-    {
-        return Ok(Location::Sqlite(path.into()));
-    }
-    // The driver would log a parameter that it does not know, with its value.
-    let known = [
-        "host",
-        "hostaddr",
-        "port",
-        "dbname",
-        "user",
-        "password",
-        "options",
-        "sslmode",
-        "sslrootcert",
-        "sslcert",
-        "sslkey",
-    ];
-    if url::Url::parse(url).is_ok_and(|url| url.query_pairs().any(|(name, _)| !known.contains(&&*name))) {
-        return Err(format!("it has a parameter other than {}", known.join(", ")));
-    }
-    let options =
-        Some(url).filter(|url| url.starts_with("postgres")).and_then(|url| url.parse::<PgConnectOptions>().ok());
-    let options = options.ok_or(
-        "this is not a store URL; write one like \"sqlite:lanekeeper.db\" or \"postgres://user@host/database\"",
-    )?;
-    let host = options.get_host();
-    let local = options.get_socket().is_some()
-        || host == "localhost"
-        || host.starts_with('/')
-        || host.parse().is_ok_and(|address: IpAddr| address.is_loopback());
-    if !local
-        && !encrypted_elsewhere
-        && matches!(options.get_ssl_mode(), PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer)
-    {
-        return Err("the signing key could cross the network in plaintext; add ?sslmode=verify-full".into());
-    }
-    Ok(Location::Postgres(Secret::new(url)))
-}
-
-fn store(section: &mut Section, encrypted_elsewhere: bool) -> Result<(Location, Retention)> {
-    let location = match section.optional("url", |url| location(url, encrypted_elsewhere))? {
-        Some(Location::Sqlite(path)) => Location::Sqlite(section.path(path)),
-        Some(shared) => shared,
-        None => Location::Sqlite(section.path("lanekeeper.db")),
-    };
-    let range = 3600 * SECOND..=3650 * DAY;
-    let retention = Retention {
-        sessions: section.duration("keep_sessions", 7 * DAY, range.clone())?,
-        audit: section.duration("keep_audit", 90 * DAY, range)?,
-        frames: section.integer("keep_frames", 1_000_000, 100..=100_000_000)?,
-    };
-    Ok((location, retention))
-}
-
-/// Whether `text` is the second of two choices.
-fn either(text: &str, first: &str, second: &str) -> Parsed<bool> {
-    let found = [first, second].iter().position(|choice| choice.eq_ignore_ascii_case(text));
-    found.map(|position| position == 1).ok_or_else(|| format!("{text:?} is not allowed; use {first:?} or {second:?}"))
-}
-
-fn telemetry(root: &mut Section) -> Result<TelemetryConfig> {
-    let (otlp_endpoint, sample_percent) = root.section("traces", |traces| {
-        let endpoint = |text: &str| {
-            let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-            url.ok_or_else(|| format!("{text:?} is not a URL; write one like \"http://127.0.0.1:4317\""))
-        };
-        Ok((traces.optional("otlp_endpoint", endpoint)?, traces.integer("sample_percent", 100, 0..=100)?))
-    })?;
-    root.section("log", |log| {
-        Ok(TelemetryConfig {
-            level: log.optional("level", level)?.unwrap_or(Level::INFO),
-            json: log.optional("format", |text| either(text, "text", "json"))?.unwrap_or(false),
-            audit_stream: log.flag("audit", false)?,
-            otlp_endpoint,
-            sample_percent,
-        })
-    })
-}
-
-fn level(text: &str) -> Parsed<Level> {
-    text.parse()
-        .map_err(|_| format!("{text:?} is not a level; use \"error\", \"warn\", \"info\", \"debug\" or \"trace\""))
 }

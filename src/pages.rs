@@ -1,11 +1,12 @@
-//! Serving small pages and embedded files.
+//! What the broker and the operator listener share: small pages, embedded files and fallbacks.
 
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use html_escape::encode_quoted_attribute as escape;
-use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY};
+use http::HeaderValue;
+use http::header::{self, ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY};
 
-use crate::api_error::ApiError;
+use crate::api_error::{ApiError, Code};
 
 pub const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
 pub const CSS: &str = "text/css; charset=utf-8";
@@ -50,4 +51,17 @@ impl IntoResponse for ErrorPage {
         response.headers_mut().extend(retry_after.map(|seconds| (http::header::RETRY_AFTER, seconds)));
         response
     }
+}
+
+/// Makes a router's own refusals JSON too, and keeps every reply out of caches.
+pub fn with_json_errors(router: axum::Router) -> axum::Router {
+    router
+        .fallback(async || Code::NotFound.because("there is no such route"))
+        .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
+        .layer(axum::middleware::map_response(async |mut response: Response| {
+            let headers = response.headers_mut();
+            headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+            headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            response
+        }))
 }

@@ -1,7 +1,7 @@
 //! This machine: its free ports, its Envoy, and starting processes on it.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -22,12 +22,14 @@ const ROLE_VARIABLE: &str = "LOADTEST_ROLE";
 pub enum Role {
     Lanekeeper,
     Floor,
+    /// Becomes Envoy, which like the others then ends with this program, even if that is killed.
+    Envoy,
 }
 
 impl Role {
     pub fn of_this_process() -> Option<Self> {
         let name = std::env::var(ROLE_VARIABLE).ok()?;
-        [Self::Lanekeeper, Self::Floor].into_iter().find(|role| format!("{role:?}") == name)
+        [Self::Lanekeeper, Self::Floor, Self::Envoy].into_iter().find(|role| format!("{role:?}") == name)
     }
 }
 
@@ -72,15 +74,10 @@ impl Host {
         (12_000..20_000).find_map(claim).context("no port is free")
     }
 
-    fn command(&self, program: &Path) -> Command {
-        let mut command = Command::new(program);
+    pub fn own(&self, role: Role) -> Command {
+        let mut command = Command::new(std::env::current_exe().unwrap_or_default());
         command.current_dir(self.folder.path()).env_clear().kill_on_drop(true);
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        command
-    }
-
-    pub fn own(&self, role: Role) -> Command {
-        let mut command = self.command(&std::env::current_exe().unwrap_or_default());
         command.env(ROLE_VARIABLE, format!("{role:?}"));
         command
     }
@@ -89,8 +86,14 @@ impl Host {
     pub fn envoy(&self, listens: SocketAddr, bootstrap: &str) -> Result<Command> {
         let file = self.folder.path().join(format!("envoy-{}.json", listens.port()));
         std::fs::write(&file, bootstrap)?;
-        let mut envoy = self.command(&self.envoy);
-        envoy.arg("-c").arg(file).args(["--concurrency", "1", "--disable-hot-restart", "--log-level", "warning"]);
+        let mut envoy = self.own(Role::Envoy);
+        envoy.arg(&self.envoy).arg("-c").arg(file).args([
+            "--concurrency",
+            "1",
+            "--disable-hot-restart",
+            "--log-level",
+            "warning",
+        ]);
         envoy.args(["--drain-time-s", "0", "--drain-strategy", "immediate"]);
         Ok(envoy)
     }
@@ -156,7 +159,7 @@ pub fn settings(tenants: usize, more: impl Fn(usize) -> &'static str) -> String 
 
 /// Returns once the process listens. It is started again if it ends first, as when it finds its store away.
 pub async fn start(command: &mut Command, listens: SocketAddr) -> Result<Child> {
-    let mut child = command.spawn()?;
+    let (mut child, name) = (command.spawn()?, format!("{:?} to listen", command.as_std()));
     let started = async {
         while tokio::net::TcpStream::connect(listens).await.is_err() {
             sleep(Duration::from_millis(20)).await;
@@ -167,10 +170,13 @@ pub async fn start(command: &mut Command, listens: SocketAddr) -> Result<Child> 
         }
         anyhow::Ok(())
     };
-    timeout(Duration::from_secs(60), started)
-        .await
-        .with_context(|| format!("{:?} does not start", command.as_std()))??;
+    within(&name, started).await??;
     Ok(child)
+}
+
+/// For a wait that only a defect makes long.
+pub async fn within<T>(what: &str, future: impl Future<Output = T>) -> Result<T> {
+    timeout(Duration::from_secs(60), future).await.with_context(|| format!("gave up waiting for {what}"))
 }
 
 pub async fn end(mut child: Child, with: Signal) {
@@ -180,4 +186,21 @@ pub async fn end(mut child: Child, with: Signal) {
     if timeout(Duration::from_secs(30), child.wait()).await.is_err() {
         let _ = child.kill().await;
     }
+}
+
+fn proc_file(process: &Child, name: &str) -> Result<String> {
+    Ok(std::fs::read_to_string(format!("/proc/{}/{name}", process.id().context("a process has ended")?))?)
+}
+
+pub fn resident_bytes(process: &Child) -> Result<f64> {
+    let status = proc_file(process, "status")?;
+    let kibibytes = status.split_once("VmRSS:").and_then(|(_, rest)| rest.split_whitespace().next());
+    Ok(1024.0 * kibibytes.context("no VmRSS")?.parse::<f64>()?)
+}
+
+/// User and system time.
+pub fn cpu_seconds(process: &Child) -> Result<f64> {
+    let stat = proc_file(process, "stat")?;
+    let ticks = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+    Ok(ticks.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
 }

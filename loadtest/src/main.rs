@@ -11,6 +11,7 @@ mod postgres;
 #[path = "../../tests/tools/relay.rs"]
 mod relay;
 
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -43,9 +44,9 @@ struct Args {
     /// Also draw the ratios
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
-    /// Give up, and fail, after this many seconds
-    #[arg(long, global = true, default_value_t = 1800)]
-    max_seconds: u64,
+    /// Give up, and fail, after this many seconds [default: 1800, or 120 with --quick]
+    #[arg(long, global = true)]
+    max_seconds: Option<u64>,
     /// [default: the one that `lanekeeper dev` would use]
     #[arg(long, global = true, env = "LANEKEEPER_ENVOY")]
     envoy: Option<PathBuf>,
@@ -58,7 +59,16 @@ enum Command {
 }
 
 fn main() -> anyhow::Result<ExitCode> {
-    match Role::of_this_process() {
+    let role = Role::of_this_process();
+    #[cfg(target_os = "linux")]
+    if role.is_some() {
+        nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
+    }
+    match role {
+        Some(Role::Envoy) => {
+            let args: Vec<_> = std::env::args_os().collect();
+            Err(std::process::Command::new(&args[1]).args(&args[2..]).exec().into())
+        }
         Some(Role::Lanekeeper) => Ok(lanekeeper::run()),
         Some(Role::Floor) => tokio::runtime::Runtime::new()?.block_on(bench::serve_floor()),
         None => tokio::runtime::Runtime::new()?.block_on(bounded(Args::parse())),
@@ -68,10 +78,13 @@ fn main() -> anyhow::Result<ExitCode> {
 /// Whatever was started is stopped and deleted when its future is dropped.
 async fn bounded(args: Args) -> anyhow::Result<ExitCode> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut hangup, limit) =
+        (signal(SignalKind::hangup())?, args.max_seconds.unwrap_or(if args.quick { 120 } else { 1800 }));
     let held = tokio::select! {
         held = run(&args) => held?,
-        () = tokio::time::sleep(Duration::from_secs(args.max_seconds)) => bail!("not done after {} s", args.max_seconds),
+        () = tokio::time::sleep(Duration::from_secs(limit)) => bail!("not done after {} s", limit),
         _ = interrupt.recv() => bail!("interrupted"),
+        _ = hangup.recv() => bail!("the terminal has gone"),
         _ = terminate.recv() => bail!("terminated"),
     };
     Ok(if held { ExitCode::SUCCESS } else { ExitCode::FAILURE })

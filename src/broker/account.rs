@@ -55,7 +55,7 @@ pub async fn cut(
     Body(cut): Body<OwnCut>,
 ) -> Result<Json<CutSessionResponse>> {
     let found = match id.parse::<SessionId>() {
-        Ok(id) => broker.store.find_sessions(&(&id).into()).await?.pop(),
+        Ok(id) => broker.store.session(&id).await?,
         Err(_) => None,
     };
     // Someone else's session looks the same as none.

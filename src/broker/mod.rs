@@ -17,12 +17,13 @@ pub use hardening::redirect_router;
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::api_error::{ApiError, Code, with_json_errors};
+use crate::api_error::{ApiError, Code};
 use crate::config::{BrokerConfig, Listen};
 use crate::domain::origin::Origin;
 use crate::domain::ticket::SigningKey;
 use crate::domain::time::Time;
 use crate::mint::Minter;
+use crate::pages::with_json_errors;
 use crate::rate_limit::Limit;
 use crate::store::Store;
 use crate::telemetry::Metrics;

@@ -11,7 +11,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
 use url::Url;
 
-use super::dev;
+use super::registry;
 use crate::api_error::CODE_METADATA;
 use crate::domain::secret::Secret;
 use crate::proto::operator_service_client::OperatorServiceClient;
@@ -61,7 +61,7 @@ impl Connection {
     pub async fn open(&self) -> anyhow::Result<Client> {
         let token = token(self.token_file.as_ref(), TOKEN_VARIABLE)?;
         // A dev's token goes only to that dev.
-        let dev = dev::running()
+        let dev = registry::running()
             .into_iter()
             .map(|dev| dev.announcement)
             .find(|dev| self.url.is_none() || parse_url(&dev.operator).ok() == self.url);

@@ -10,9 +10,8 @@ use crate::store::{self, Location};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Stop the service, point store.url at PostgreSQL, run this, and start the service.\nOpen sockets live through it."
+    after_help = "Stop the service, point store.url at PostgreSQL, run this, and start the service.\nOpen sockets live through it.\n\nExample:\n  lanekeeper copy-store lanekeeper.db"
 )]
-#[command(after_help = "Example:\n  lanekeeper copy-store lanekeeper.db --config postgres.toml")]
 pub struct Args {
     /// The SQLite file
     from: PathBuf,

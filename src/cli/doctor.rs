@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::{dev, envoy, output};
+use super::{envoy, output, registry};
 use crate::cluster::{Cluster, Right};
 use crate::config::Config;
 use crate::domain::lock::PodAction;
@@ -23,9 +23,8 @@ const LOW_DISK_BYTES: u64 = 256 << 20;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Run it where the service runs:\n  kubectl -n lanekeeper exec lanekeeper-0 -- lanekeeper doctor"
+    after_help = "Run it where the service runs.\n\nExample:\n  kubectl -n lanekeeper exec lanekeeper-0 -- lanekeeper doctor"
 )]
-#[command(after_help = "Example:\n  lanekeeper doctor --config lanekeeper.toml")]
 pub struct Args {
     /// The settings file [default: lanekeeper.toml, or else that of a running `lanekeeper dev`]
     #[arg(long, env = "LANEKEEPER_CONFIG", value_name = "FILE")]
@@ -62,7 +61,7 @@ async fn in_time<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T,
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let usual = Path::new("lanekeeper.toml");
-    let of_dev = || dev::running().into_iter().next().filter(|_| !usual.exists()).map(|dev| dev.settings);
+    let of_dev = || registry::running().into_iter().next().filter(|_| !usual.exists()).map(|dev| dev.settings);
     let path = args.config.or_else(of_dev).unwrap_or(usual.into());
     let findings = match Config::load(&path, Config::variables()) {
         Ok(config) => {

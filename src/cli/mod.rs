@@ -14,6 +14,7 @@ mod keys;
 mod kill;
 mod mint;
 mod output;
+mod registry;
 mod serve;
 mod sessions;
 mod sidecar;

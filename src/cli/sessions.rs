@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
 
-use super::client::{Client, Connection, gather, reply};
+use super::client::{Client, Connection, Unreachable, gather, reply};
 use super::follow::{self, Feed};
 use super::output;
 use crate::domain::time::from_millis;
@@ -75,10 +75,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let before = std::mem::replace(&mut shown, states);
         sessions.retain(|session| before.get(&session.id) != shown.get(&session.id));
         // One that has left the list has closed, or been pushed past the limit.
-        for (id, _) in before.into_iter().filter(|(id, state)| !shown.contains_key(id) && !state.starts_with("closed"))
-        {
-            let ended = reply(client.get_session(GetSessionRequest { id }).await);
-            sessions.extend(ended.ok().filter(|session| session.state == "closed"));
+        let left: Vec<_> =
+            before.into_iter().filter(|(id, state)| !shown.contains_key(id) && !state.starts_with("closed")).collect();
+        for (id, state) in left {
+            match reply(client.get_session(GetSessionRequest { id: id.clone() }).await) {
+                Err(error) if error.is::<Unreachable>() => _ = shown.insert(id, state),
+                found => sessions.extend(found.ok().filter(|session| session.state == "closed")),
+            }
         }
         if !feed.print(sessions.into_iter().rev(), row)? {
             return Ok(());

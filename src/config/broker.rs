@@ -1,18 +1,17 @@
-//! `[broker]`, `[oidc]`, `[limits]` and `[development]`.
+//! `[broker]`, `[limits]` and `[development]`.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use tokio_rustls::rustls::pki_types::CertificateDer;
 use url::Url;
 
-use super::console::ConsoleConfig;
+use super::console::{self, ConsoleConfig};
 use super::listen::Listen;
-use super::section::{Parsed, Section, word};
+use super::oidc::{self, OidcConfig};
+use super::section::Section;
 use super::{Result, SECOND, tenants};
-use crate::domain::address::{check_transport, is_loopback};
+use crate::domain::address::is_loopback;
 use crate::domain::login;
-use crate::domain::secret::Secret;
 
 #[derive(Clone, Debug)]
 pub struct BrokerConfig {
@@ -23,22 +22,6 @@ pub struct BrokerConfig {
     pub oidc: Option<OidcConfig>,
     pub limits: Limits,
     pub development: Development,
-}
-
-#[derive(Clone, Debug)]
-pub struct OidcConfig {
-    pub issuer: Url,
-    pub client_id: String,
-    /// `None` for a public client, which PKCE alone protects.
-    pub client_secret: Option<Secret>,
-    pub scopes: Vec<String>,
-    /// Bearer tokens are taken only when this is set.
-    pub audience: Option<String>,
-    pub allow_missing_email_verified: bool,
-    pub extra_roots: Vec<CertificateDer<'static>>,
-    pub timeout: Duration,
-    pub key_cooldown: Duration,
-    pub allow_plaintext: bool,
 }
 
 /// Requests a minute, which may also come all at once.
@@ -67,8 +50,8 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<(BrokerConfig, Option
         };
         Ok(Development { plaintext: flag("plaintext")?, demo: flag("demo")? })
     })?;
-    let oidc = root.section("oidc", |section| oidc(section, development))?;
-    let console = root.section("console", |section| super::console::read(section, oidc.as_ref(), development))?;
+    let oidc = root.section("oidc", |section| oidc::read(section, development.plaintext))?;
+    let console = root.section("console", |section| console::read(section, oidc.as_ref(), development.plaintext))?;
     let limits = root.section("limits", |section| {
         let mut rate = |key, default| {
             Ok(NonZeroU32::new(section.integer(key, default, 1..=1_000_000_000)? as u32).unwrap_or(NonZeroU32::MIN))
@@ -81,10 +64,7 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<(BrokerConfig, Option
         })
     })?;
     let broker = root.section("broker", |section| {
-        let url = section.optional("url", |text| match web_url(text, development)? {
-            url if url.path() != "/" => {
-                Err(format!("{url} has a path; the broker needs a host name or port of its own"))
-            }
+        let url = section.optional("url", |text| match oidc::own_url(text, development.plaintext)? {
             url if development.demo && !is_loopback(&url) => {
                 Err("development.demo needs a loopback address here".into())
             }
@@ -105,34 +85,4 @@ pub fn read(root: &mut Section, listen: &Listen) -> Result<(BrokerConfig, Option
         })
     })?;
     Ok((broker, console))
-}
-
-pub(super) fn web_url(text: &str, development: Development) -> Parsed<Url> {
-    let plain =
-        |url: &Url| matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.username().is_empty();
-    let url = Url::parse(text)
-        .ok()
-        .filter(plain)
-        .ok_or_else(|| format!("{text:?} is not a URL; write one like \"https://login.example.com\""))?;
-    check_transport(&url, development.plaintext).map(|()| url)
-}
-
-fn oidc(section: &mut Section, development: Development) -> Result<Option<OidcConfig>> {
-    if section.is_absent() {
-        return Ok(None);
-    }
-    let issuer = section
-        .required("issuer", |text| web_url(text.trim_end_matches("/.well-known/openid-configuration"), development))?;
-    Ok(Some(OidcConfig {
-        issuer,
-        allow_plaintext: development.plaintext,
-        client_id: section.required("client_id", word)?,
-        client_secret: section.secret("client_secret")?,
-        scopes: section.list("extra_scopes", word)?,
-        audience: section.optional("audience", word)?,
-        allow_missing_email_verified: section.flag("allow_missing_email_verified", false)?,
-        extra_roots: section.certificates("ca_file")?,
-        timeout: section.duration("timeout", 5 * SECOND, SECOND..=60 * SECOND)?,
-        key_cooldown: section.duration("key_cooldown", 10 * SECOND, SECOND..=600 * SECOND)?,
-    }))
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::broker::{Development, OidcConfig, web_url};
+use super::oidc::{OidcConfig, own_url};
 use super::section::{Section, word};
 use super::{Result, SECOND};
 use crate::domain::operator::Role;
@@ -20,18 +20,11 @@ pub struct ConsoleConfig {
     pub login_max_age: Duration,
 }
 
-pub fn read(
-    section: &mut Section,
-    oidc: Option<&OidcConfig>,
-    development: Development,
-) -> Result<Option<ConsoleConfig>> {
+pub fn read(section: &mut Section, oidc: Option<&OidcConfig>, allow_plaintext: bool) -> Result<Option<ConsoleConfig>> {
     if section.is_absent() {
         return Ok(None);
     }
-    let url = section.required("url", |text| match web_url(text, development)? {
-        url if url.path() == "/" => Ok(url),
-        url => Err(format!("{url} has a path; the console needs a host name or port of its own")),
-    })?;
+    let url = section.required("url", |text| own_url(text, allow_plaintext))?;
     let mut oidc = oidc
         .cloned()
         .ok_or_else(|| section.error("url", "it needs an [oidc] section; with tokens alone, leave [console] out"))?;

@@ -28,7 +28,7 @@ pub fn read(section: &mut Section) -> Result<Option<Policy>> {
     match (mode, policy != Policy::default()) {
         (Some("off"), _) | (None, false) => Ok(None),
         (Some("report" | "enforce"), false) => Err(section.missing(
-            "frames",
+            "frames_deny",
             "there is no rule; add frames_allow, frames_deny, frames_max_size or frames_per_minute, or use \"audit\"",
         )),
         (None | Some("audit"), true) => {

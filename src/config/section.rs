@@ -138,6 +138,13 @@ impl Section {
     pub fn list<T>(&mut self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Result<Vec<T>> {
         let items = self.value(key, |value| match value {
             Value::Array(items) => items.into_iter().map(|item| parse(&text(item)?)).collect(),
+            // As in an LDAP group's name, whose parts would each be taken for an item.
+            Value::String(one)
+                if one.contains(',')
+                    && one.split(',').all(|part| part.trim_end().trim_end_matches('=').contains('=')) =>
+            {
+                Err("this may be one item or several; write it as an array, in brackets".into())
+            }
             other => text(other)?.split(',').map(str::trim).filter(|item| !item.is_empty()).map(&parse).collect(),
         });
         Ok(items?.unwrap_or_default())
@@ -236,6 +243,12 @@ impl Section {
 
 pub fn word(text: &str) -> Parsed<String> {
     if text.is_empty() { Err("it is empty; give it a value".into()) } else { Ok(text.to_owned()) }
+}
+
+/// Whether `text` is the second of two choices.
+pub fn either(text: &str, first: &str, second: &str) -> Parsed<bool> {
+    let found = [first, second].iter().position(|choice| choice.eq_ignore_ascii_case(text));
+    found.map(|position| position == 1).ok_or_else(|| format!("{text:?} is not allowed; use {first:?} or {second:?}"))
 }
 
 pub fn text(value: Value) -> Parsed<String> {

@@ -153,3 +153,39 @@ fn files_from_a_windows_editor_read_like_clean_ones() {
         assert_eq!(config.sidecar_credentials.find(credential).unwrap().email.as_str(), "alice@example.test");
     }
 }
+
+#[test]
+fn the_console_needs_no_broker_and_its_groups_are_not_guessed_at() {
+    let oidc = "[oidc]\nissuer = 'https://login.example.test/'\nclient_id = 'x'\n[console]\nurl = ' https://ops.example.test '\n";
+    let console =
+        load(&format!("{oidc}cut_groups = ['CN=Ops,DC=corp']\nview_groups = 'a, b'")).unwrap().console.unwrap();
+    let groups: Vec<_> = console.roles_of_groups.iter().map(|(group, role)| format!("{group} {role}")).collect();
+    assert_eq!(
+        (console.url.as_str(), groups.join("; ").as_str()),
+        ("https://ops.example.test/", "a view; b view; CN=Ops,DC=corp cut")
+    );
+    assert!(
+        load(&format!("{oidc}cut_groups = 'CN=Ops,DC=corp'"))
+            .unwrap_err()
+            .ends_with("write it as an array, in brackets")
+    );
+    assert!(load(&format!("{oidc}cut_group = ['a']")).unwrap_err().ends_with("did you mean cut_groups?"));
+}
+
+#[test]
+fn a_frame_rule_or_a_principal_is_never_silently_ignored() {
+    for (keys, expected) in [
+        ("frames_deny = ['a']", "need frames = \"enforce\""),
+        ("frames = 'audit'\nframes_max_size = 10", "need frames = \"enforce\""),
+        ("frames = 'enforce'", "there is no rule"),
+        ("frames = 'enforce'\nframes_denny = ['a']", "did you mean frames_deny?"),
+        ("frames = 'enforce'\nframes_deny = ['a*b']", "is not a method"),
+        ("frames = 'enforce'\nframes_max_size = 'big'", "is not a size"),
+        ("frames = 'audit'\nistio = 'check'", "Check alone sees no frames"),
+        ("principal = 'cluster.local/ns/a/sa/b'", "principal needs it"),
+        ("istio = 'tether'\nprincipal = 'alice'", "is not a principal"),
+    ] {
+        let error = load(&format!("listen.istio = '127.0.0.1:1'\n{TENANT}{keys}")).unwrap_err();
+        assert!(error.contains(expected), "{keys}: {error}");
+    }
+}

@@ -148,8 +148,8 @@ mod tests {
 
     #[test]
     fn spares_are_topped_up_in_steps() {
-        let ends = [0, 1, 16, 17].map(|next| Lane(next).spares_end().0);
-        assert_eq!(ends, [16, 32, 32, 48]);
+        let ends = [0, 1, 32, 33].map(|next| Lane(next).spares_end().0);
+        assert_eq!(ends, [32, 64, 64, 96]);
     }
 
     #[test]
@@ -160,7 +160,7 @@ mod tests {
             plan
         });
         assert_eq!(a, b);
-        assert_eq!(lanes(&a), [3, 40, 70].into_iter().chain(80..96).collect::<Vec<_>>());
+        assert_eq!(lanes(&a), [3, 40, 70].into_iter().chain(80..128).collect::<Vec<_>>());
     }
 
     #[test]

@@ -28,9 +28,13 @@ pub struct Lock {
     pub holds: Vec<Hold>,
 }
 
+pub fn stands(lifted: bool, expires_at: Option<Time>, now: Time) -> bool {
+    !lifted && expires_at.is_none_or(|until| now < until)
+}
+
 impl Lock {
     pub fn stands(&self, now: Time) -> bool {
-        !self.lifted && self.expires_at.is_none_or(|until| now < until)
+        stands(self.lifted, self.expires_at, now)
     }
 
     pub fn next_step(&self) -> Option<StepName> {

@@ -132,12 +132,6 @@ impl SessionPrefix {
     }
 }
 
-impl From<&SessionId> for SessionPrefix {
-    fn from(id: &SessionId) -> Self {
-        Self(id.0.clone())
-    }
-}
-
 impl std::str::FromStr for SessionPrefix {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {

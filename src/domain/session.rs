@@ -124,6 +124,13 @@ pub enum State {
     Closed,
 }
 
+/// Live sessions and connected sidecars, over all replicas.
+pub struct Totals {
+    pub sessions: i64,
+    pub pending_cuts: i64,
+    pub sidecars: i64,
+}
+
 /// One access log entry about a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Report {

@@ -10,6 +10,7 @@ pub mod openclaw;
 mod pod;
 mod report;
 mod settle;
+mod upkeep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -74,7 +75,11 @@ impl Killer {
             let tenants = self.directory.read();
             !tenants.is_loaded() || !tenants.all_of(&user).is_empty()
         };
-        if plausible || self.store.lock(&user).await?.is_some() || !self.sessions(&user).await?.is_empty() {
+        if plausible
+            || self.store.lock(&user).await?.is_some()
+            || !self.sessions(&user).await?.is_empty()
+            || self.store.has_console_login(&user).await?
+        {
             return Ok(user);
         }
         Err(Code::NotFound

@@ -58,7 +58,7 @@ impl Killer {
             _ if !dry_run => {
                 delete(cluster, enrolments, pods, report).await?;
                 if disputed.is_empty() {
-                    self.store.end_unwatched(&tenant.name, Time::now()).await?;
+                    self.store.end_unwatched(tenant, Time::now()).await?;
                 }
             }
             _ => {}

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cut::pending_cause;
@@ -11,16 +10,16 @@ use super::report::{Report, until};
 use super::{Killer, Result, confirmed};
 use crate::api_error::Code;
 use crate::domain::audit::Event;
-use crate::domain::lock::{Hold, Lock, Outcome, Step, StepName};
+use crate::domain::lock::{Lock, Outcome, Step, StepName};
 use crate::domain::names::Email;
 use crate::domain::tenant::Unresolved;
 use crate::domain::text::clip;
 use crate::domain::time::{Time, millis};
 
-const TICK: Duration = Duration::from_secs(2);
+/// While another replica acts for the user.
+const ASK_AGAIN: Duration = Duration::from_millis(250);
 /// Events are a courtesy, and must not hold up a kill.
 const EVENT_TIMEOUT: Duration = Duration::from_secs(2);
-const USERS_AT_ONCE: usize = 16;
 
 impl Killer {
     /// Returns the lock, and the step that undid its holds if there was one. It goes on even if the
@@ -37,7 +36,7 @@ impl Killer {
         let _turn = place.turn().await;
         let claim = format!("kill {user}");
         while !self.store.claim(&claim, Time::now()).await? {
-            sleep(TICK / 8).await;
+            sleep(ASK_AGAIN).await;
         }
         let settled = self.settle_claimed(user).await;
         // Other replicas would wait for it until it lapses.
@@ -182,53 +181,6 @@ impl Killer {
             if let Ok(Err(error)) = timeout(EVENT_TIMEOUT, cluster.announce(&tenant, reason, note)).await {
                 tracing::warn!(%error, "no Kubernetes Event was made");
             }
-        }
-    }
-
-    /// Finishes kills after a restart, lifts expired locks and keeps up quarantines, until dropped.
-    pub async fn run(self: &Arc<Self>) {
-        tokio::join!(self.resume(), self.hold_quarantines());
-    }
-
-    async fn resume(self: &Arc<Self>) {
-        loop {
-            // A kill that went on now would find no tenant, and fail steps that can still succeed.
-            let loaded = self.directory.read().is_loaded();
-            let locks = self.store.unsettled_locks(Time::now()).await.unwrap_or_default();
-            let due = locks.into_iter().filter(|lock| loaded || lock.lifted || lock.next_step().is_none());
-            let settle = async |lock: Lock| {
-                drop(self.settle(lock.user).await.inspect_err(|error| tracing::warn!(%error, "a kill is not finished")))
-            };
-            stream::iter(due).for_each_concurrent(USERS_AT_ONCE, settle).await;
-            sleep(TICK).await;
-        }
-    }
-
-    /// A Deployment replaces a deleted pod within seconds, and the new one has no label.
-    async fn hold_quarantines(&self) {
-        let Some((cluster, enrolments)) = &self.cluster else { return };
-        let hold = async |lock: Lock| {
-            let place = self.quarantine_turns.join(&lock.user);
-            let _turn = place.turn().await;
-            let Ok(Some(lock)) = self.store.lock(&lock.user).await else { return };
-            for hold in lock.holds.iter().filter(|hold| matches!(hold, Hold::Quarantine(_)) && lock.stands(Time::now()))
-            {
-                if let Ok(Err(error)) = timeout(self.config.pod_timeout, cluster.set_hold(hold, true)).await {
-                    tracing::warn!(%error, user = %lock.user, "a quarantine cannot be kept up");
-                }
-                // Another replica may have undone it meanwhile.
-                if self.store.lock(&lock.user).await.is_ok_and(|now| now.is_some_and(|now| now.lifted)) {
-                    let _ = timeout(self.config.pod_timeout, cluster.set_hold(hold, false)).await;
-                }
-            }
-        };
-        loop {
-            stream::iter(self.store.locks_with_holds().await.unwrap_or_default())
-                .for_each_concurrent(USERS_AT_ONCE, &hold)
-                .await;
-            // The pause bounds the calls that a busy cluster can cause.
-            sleep(TICK / 10).await;
-            let _ = timeout(5 * TICK, enrolments.pod_changed.notified()).await;
         }
     }
 }

@@ -1,6 +1,5 @@
-//! Who is calling: a sidecar's credential, and how a pod gets one.
+//! Who is calling: a sidecar with a credential, or one of Istio's proxies.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,21 +10,15 @@ use tonic::Status;
 
 use super::routes::Routes;
 use super::{Mesh, bootstrap};
-use crate::api_error::Code;
 use crate::domain::names::{SidecarId, TenantName};
 use crate::domain::secret::{Secret, bearer};
 use crate::domain::tenant::Tenant;
 use crate::extract::header_text;
 use crate::listener::Peer;
-use crate::proto::enrolment_service_server::{EnrolmentService, EnrolmentServiceServer};
-use crate::proto::{EnrolRequest, EnrolResponse};
-use crate::rate_limit::Limit;
 
 /// These two are set by `envoy/sidecar.yaml`.
 const NAME_HEADER: &str = "x-lanekeeper-sidecar";
 const HEARTBEAT_HEADER: &str = "x-lanekeeper-heartbeat";
-/// Each one costs a call to the API server, and anyone can ask.
-const ENROLMENTS_A_MINUTE: NonZeroU32 = NonZeroU32::new(1200).unwrap();
 
 #[derive(Clone)]
 pub enum Caller {
@@ -127,32 +120,5 @@ impl Mesh {
             heartbeat: bootstrap::parse_heartbeat(header(HEARTBEAT_HEADER)).map_err(invalid(HEARTBEAT_HEADER))?,
             credential: Secret::new(credential),
         })
-    }
-}
-
-struct Enrolment(Arc<Mesh>, Limit);
-
-pub fn enrolment_route(mesh: Arc<Mesh>) -> axum::Router {
-    let service =
-        EnrolmentServiceServer::new(Enrolment(mesh, Limit::new(ENROLMENTS_A_MINUTE, "enrolments from this address")));
-    tonic::service::Routes::new(service.max_decoding_message_size(1024)).into_axum_router().reset_fallback()
-}
-
-#[tonic::async_trait]
-impl EnrolmentService for Enrolment {
-    async fn enrol(&self, request: tonic::Request<EnrolRequest>) -> Result<tonic::Response<EnrolResponse>, Status> {
-        let Self(mesh, limit) = self;
-        let enrolments = mesh
-            .enrolments
-            .clone()
-            .ok_or_else(|| Code::NotFound.because("the service's settings have no [kubernetes] section"))?;
-        let address = Peer::address(request.extensions());
-        limit.take(&address)?;
-        let token =
-            header_text(request.metadata().as_ref(), "authorization").and_then(bearer).unwrap_or("none").to_owned();
-        // A task, so that a caller who leaves cannot part the store from its mirror.
-        let enrolled = tokio::spawn(async move { enrolments.enrol(&token, address).await }).await;
-        let (credential, sidecar) = enrolled.map_err(|error| Status::internal(error.to_string()))??;
-        Ok(tonic::Response::new(EnrolResponse { credential: credential.expose().into(), sidecar: sidecar.to_string() }))
     }
 }

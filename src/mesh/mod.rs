@@ -5,6 +5,7 @@ mod ads;
 pub mod bootstrap;
 mod check;
 mod dialect;
+mod enrolment;
 mod feed;
 mod headers;
 mod identity;
@@ -65,7 +66,7 @@ pub fn sidecars_router(mesh: Arc<Mesh>) -> axum::Router {
         .merge(ads::routes(&mesh))
         .merge(access_log::route(mesh.clone()))
         .layer(axum::middleware::from_fn_with_state(mesh.clone(), identity::authenticate))
-        .merge(identity::enrolment_route(mesh))
+        .merge(enrolment::route(mesh))
 }
 
 /// Asks for no credential, since Istio can send none. The mesh must guard it.

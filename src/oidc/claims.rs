@@ -31,9 +31,9 @@ impl Profile {
     pub fn groups(&self, claim: &str) -> Option<Vec<String>> {
         let mut path = claim.split('.');
         let nested = path.next().and_then(|first| path.try_fold(self.others.get(first)?, |value, key| value.get(key)));
-        let value = self.others.get(claim).or(nested)?;
+        let value = self.others.get(claim).or(nested).filter(|value| !value.is_null())?;
         let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        Some(listed.iter().filter_map(Value::as_str).map(Into::into).collect())
+        Some(listed.iter().map(|group| group.as_str().map_or_else(|| group.to_string(), Into::into)).collect())
     }
 
     pub fn is_incomplete(&self, config: &OidcConfig) -> bool {

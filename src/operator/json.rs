@@ -8,9 +8,9 @@ use axum::{Json, Router};
 use http::request::Parts;
 
 use super::{Api, Caller, Result, console};
-use crate::api_error::{ApiError, with_json_errors};
+use crate::api_error::ApiError;
 use crate::extract::{Body, Query, Segment};
-use crate::pages::file;
+use crate::pages::{file, with_json_errors};
 use crate::proto::{CutSessionRequest, GetSessionRequest, KillUserRequest, UnlockUserRequest};
 
 type Shared = State<Arc<Api>>;

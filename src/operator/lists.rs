@@ -8,13 +8,14 @@ use strum::VariantNames;
 use super::{Api, Caller, Result};
 use crate::domain::audit::Action;
 use crate::domain::operator::Role;
+use crate::domain::session::Totals;
 use crate::domain::time::Time;
 use crate::input::{invalid, optional, page};
 use crate::proto::{
     GetSessionRequest, GetStatusRequest, GetStatusResponse, ListAuditEventsRequest, ListAuditEventsResponse,
     ListSessionsRequest, ListSessionsResponse, ListSidecarsRequest, ListSidecarsResponse, Session, text,
 };
-use crate::store::{AuditFilter, SessionFilter, Totals};
+use crate::store::{AuditFilter, SessionFilter};
 
 impl Api {
     pub(super) async fn get_status(&self, caller: Caller, _: GetStatusRequest) -> Result<GetStatusResponse> {

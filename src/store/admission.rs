@@ -11,6 +11,7 @@ use super::{Result, Store, StoreError, Topic};
 use crate::domain::audit::Event;
 use crate::domain::decision::{Permit, Standing, Via};
 use crate::domain::lane::Lane;
+use crate::domain::lock;
 use crate::domain::names::{Email, SessionId, SidecarId};
 use crate::domain::refusal::Refusal;
 use crate::domain::session::{Carrier, Session};
@@ -104,8 +105,11 @@ impl Tx {
             sidecar.and_then(|id| so_far.next_lanes.get(id).copied()).or(stored.maybe_int("next_lane")?.map(Lane));
         let ready_until = stored.maybe_int("ready_until")?.map(Lane);
         Ok(Standing {
-            locked: stored.maybe_int("lifted")? == Some(0)
-                && stored.maybe_time("locked_until")?.is_none_or(|until| admission.now < until),
+            locked: lock::stands(
+                stored.maybe_int("lifted")? != Some(0),
+                stored.maybe_time("locked_until")?,
+                admission.now,
+            ),
             generation: stored.maybe_int("generation")?.unwrap_or(0),
             ticket_spent: stored.int("spent")? > 0 || so_far.spent.contains(&claims.session),
             login_until: stored.maybe_time("login_until")?,

@@ -53,6 +53,8 @@ impl Store {
 
     /// Events with their sequence numbers.
     pub async fn audit(&self, filter: AuditFilter, page: PageRequest<i64>) -> Result<Page<(i64, Event), i64>> {
+        let _turn =
+            if filter.user.is_none() && filter.session.is_none() { self.searches.acquire().await.ok() } else { None };
         let (low, high) = filter.session.as_ref().map(SessionPrefix::bounds).unzip();
         let conditions = Conditions::default()
             .and_some("email = ?", filter.user)

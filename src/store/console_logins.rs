@@ -5,6 +5,7 @@ use super::writer::{Priority, Tx};
 use super::{Result, Store};
 use crate::domain::audit::{Action, Event};
 use crate::domain::login::{Fingerprint, Identity, LoginRefusal};
+use crate::domain::names::Email;
 use crate::domain::operator::{Operator, Role};
 use crate::domain::time::Time;
 
@@ -24,21 +25,26 @@ impl Store {
         Ok(Some(Operator { name: row.text("email")?, roles: row.maybe_json("roles")?.unwrap_or_default() }))
     }
 
+    pub async fn has_console_login(&self, user: &Email) -> Result<bool> {
+        Ok(!self
+            .database
+            .fetch("SELECT 1 FROM console_logins WHERE email = $1 LIMIT 1", params![user])
+            .await?
+            .is_empty())
+    }
+
     /// Refused for a locked user, who could otherwise unlock themselves.
     pub async fn start_console_login(&self, login: ConsoleLogin, event: Event) -> Result<Result<(), LoginRefusal>> {
-        let ConsoleLogin {
-            identity: Identity { user, subject, provider_session, issued_at },
-            roles,
-            fingerprint,
-            expires_at,
-        } = login;
+        let ConsoleLogin { identity, roles, fingerprint, expires_at } = login;
         // An operator must get in during an overload.
         self.writer
             .write(Priority::Urgent, move |tx| {
                 Box::pin(async move {
-                    if tx.lock(&user).await?.is_some_and(|lock| lock.stands(event.at)) {
+                    if tx.lock(&identity.user).await?.is_some_and(|lock| lock.stands(event.at)) {
                         return Ok(Err(LoginRefusal::Locked));
                     }
+if tx.provider_has_ended(&identity).await? { return Ok(Err(LoginRefusal::Ended)); }
+let Identity { user, subject, provider_session, issued_at } = identity;
                     let insert = "INSERT INTO console_logins (fingerprint, email, roles, subject, provider_session, issued_at, expires_at) {rows}";
                     let roles = serde_json::json!(roles).to_string();
                     tx.execute_for(insert, vec![params![fingerprint.as_str(), user, roles, subject, provider_session, issued_at, expires_at]]).await?;

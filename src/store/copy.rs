@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 
 use super::postgres::Postgres;
-use super::sql::{Database, Transaction, Value, params};
+use super::sql::{Database, Row, Transaction, Value, in_groups, params};
 use super::sqlite::Sqlite;
 use crate::domain::secret::Secret;
 
@@ -44,24 +44,22 @@ async fn copy_table(source: &Sqlite, tx: &mut dyn Transaction, table: &str) -> a
     let names = columns.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ");
     let select =
         format!("SELECT rowid AS position, * FROM {table} WHERE rowid > $1 ORDER BY rowid LIMIT {ROWS_AT_ONCE}");
+    let insert = format!("INSERT INTO {table} ({names}) {{rows}}");
     let (mut copied, mut after) = (0, 0);
     loop {
         let rows = source.fetch(&select, params![after]).await?;
         let Some(last) = rows.last() else { break };
         (copied, after) = (copied + rows.len(), last.int("position")?);
-        let (mut tuples, mut values) = (Vec::new(), Vec::new());
-        for row in &rows {
-            let places: Vec<_> = (1..=columns.len()).map(|n| format!("${}", values.len() + n)).collect();
-            tuples.push(format!("({})", places.join(", ")));
-            for (name, is_integer) in &columns {
-                values.push(if *is_integer {
-                    Value::Int(row.0.int(name)?)
-                } else {
-                    Value::Text(row.0.text(name)?.map(Into::into))
-                });
-            }
+        let values = |row: &Row| {
+            let value = |(name, is_integer): &(String, bool)| match is_integer {
+                true => row.0.int(name).map(Value::Int),
+                false => row.0.text(name).map(|text| Value::Text(text.map(Into::into))),
+            };
+            columns.iter().map(value).collect()
+        };
+        for (insert, values) in in_groups(&insert, rows.iter().map(values).collect::<Result<_, _>>()?) {
+            tx.execute(&insert, values).await?;
         }
-        tx.execute(&format!("INSERT INTO {table} ({names}) VALUES {}", tuples.join(", ")), values).await?;
     }
     if columns.iter().any(|(name, _)| name == "seq") {
         tx.execute(

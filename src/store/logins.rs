@@ -87,7 +87,7 @@ impl Store {
 
 async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login, LoginRefusal>> {
     let NewLogin { identity, fingerprint, expires_at, attempt, replaces } = new;
-    let Identity { user, subject, provider_session, issued_at } = identity;
+    let Identity { user, subject, provider_session, issued_at } = identity.clone();
     let now = event.at;
     match tx.lock(&user).await? {
         Some(lock) if lock.stands(now) => return Ok(Err(LoginRefusal::Locked)),
@@ -98,13 +98,7 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
     if let Some(known) = tx.fetch(BY_FINGERPRINT, params![fingerprint.as_str()]).await?.first() {
         return if_live(known, now);
     }
-    let signed_out = "SELECT 1 FROM provider_logouts WHERE name IN ($1, $2) AND at >= $3";
-    let names = params![
-        format!("sub:{subject}"),
-        provider_session.as_ref().map_or(format!("sub-without-sid:{subject}"), |session| format!("sid:{session}")),
-        issued_at
-    ];
-    if expires_at <= now || !tx.fetch(signed_out, names).await?.is_empty() {
+    if expires_at <= now || tx.provider_has_ended(&identity).await? {
         return Ok(Err(LoginRefusal::Ended));
     }
     let once = "INSERT INTO sign_ins (attempt, at) VALUES ($1, $2) ON CONFLICT DO NOTHING";
@@ -139,6 +133,18 @@ async fn start(tx: &mut Tx, new: NewLogin, event: Event) -> Result<Result<Login,
 }
 
 impl Tx {
+    /// Whether a back-channel logout has come that covers this token.
+    pub(super) async fn provider_has_ended(&mut self, identity: &Identity) -> Result<bool> {
+        let Identity { subject, provider_session, issued_at, .. } = identity;
+        let signed_out = "SELECT 1 FROM provider_logouts WHERE name IN ($1, $2) AND at >= $3";
+        let names = params![
+            format!("sub:{subject}"),
+            provider_session.as_ref().map_or(format!("sub-without-sid:{subject}"), |session| format!("sid:{session}")),
+            issued_at
+        ];
+        Ok(!self.fetch(signed_out, names).await?.is_empty())
+    }
+
     /// Ends the live logins that match and cuts their sessions, in the name of `event`'s actor.
     pub(super) async fn end_logins(&mut self, matching: Conditions, event: &Event) -> Result<Vec<Session>> {
         let now = event.at;

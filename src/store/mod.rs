@@ -41,8 +41,9 @@ pub use logins::NewLogin;
 pub use page::{Page, PageRequest};
 pub use replicas::{LATE, RENEW_EVERY};
 pub use reports::{Entry, Subject};
-pub use sessions::{SessionFilter, Totals};
+pub use sessions::SessionFilter;
 pub use sidecars::{Acknowledgement, StreamId};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 pub use watch::{Topic, Watch};
 
@@ -94,6 +95,8 @@ pub struct Store {
     /// Names this process among the replicas.
     replica: Arc<str>,
     closed: CancellationToken,
+    /// For listings that may read all of the history. Cuts need the other connections.
+    searches: Arc<Semaphore>,
 }
 
 impl Store {
@@ -129,6 +132,7 @@ impl Store {
             watchers,
             replica,
             closed: CancellationToken::new(),
+            searches: Arc::new(Semaphore::new(2)),
         }
     }
 

@@ -36,7 +36,7 @@ impl Store {
     /// Applies a sidecar's access log. Entries about any other sidecar's sessions match nothing.
     pub async fn hear(&self, sidecar: SidecarId, entries: Vec<Entry>, open_timeout: Duration, now: Time) -> Result<()> {
         let confirms = entries.iter().any(|(_, report)| *report == Report::LaneClosed);
-        let priority = if confirms { Priority::Urgent } else { Priority::Normal };
+        let priority = if confirms { Priority::Sidecar } else { Priority::Normal };
         self.writer.gather(priority, move |tx| tx.reports.push(Heard { sidecar, entries, open_timeout, now })).await
     }
 }

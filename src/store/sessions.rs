@@ -6,7 +6,7 @@ use super::sql::{Conditions, Row, params};
 use super::{Page, PageRequest, Result, Store, StoreError};
 use crate::domain::lane::Lane;
 use crate::domain::names::{Email, SessionId, SessionPrefix, TenantName};
-use crate::domain::session::{Carrier, Client, Cut, End, Session, Traffic, Withdrawal};
+use crate::domain::session::{Carrier, Client, Cut, End, Session, Totals, Traffic, Withdrawal};
 use crate::domain::time::Time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumString)]
@@ -34,12 +34,6 @@ fn escape_like(text: &str) -> String {
     text.replace('!', "!!").replace('%', "!%").replace('_', "!_")
 }
 
-pub struct Totals {
-    pub sessions: i64,
-    pub pending_cuts: i64,
-    pub sidecars: i64,
-}
-
 impl Store {
     pub async fn totals(&self) -> Result<Totals> {
         let query = "SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut' AND carrier <> 'unwatched') AS pending,
@@ -50,6 +44,11 @@ impl Store {
     }
 
     pub async fn sessions(&self, filter: SessionFilter, page: PageRequest<i64>) -> Result<Page<Session, i64>> {
+        let _turn = if filter.liveness != Liveness::Live && filter.user.is_none() {
+            self.searches.acquire().await.ok()
+        } else {
+            None
+        };
         let conditions = Conditions::default()
             .and_some("email = ?", filter.user)
             .and_some("tenant = ?", filter.tenant)

@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::sql::{Conditions, Row, params};
+use super::transitions::live;
 use super::writer::{Priority, Tx};
-use super::{Page, PageRequest, Result, Store, Topic};
+use super::{Page, PageRequest, Result, Store, StoreError, Topic};
 use crate::domain::lane::{Lane, Reading};
 use crate::domain::names::{SidecarId, TenantName};
 use crate::domain::secret::random;
@@ -54,8 +55,8 @@ impl Store {
         let stream = StreamId { sidecar: hello.id.clone(), token: hex::encode(random::<8>()) };
         let token = stream.token.clone();
         let attached =
-            self.writer.write(Priority::Urgent, move |tx| Box::pin(attach(tx, hello, token, fresh, now))).await;
-        if attached.is_err() {
+            self.writer.write(Priority::Sidecar, move |tx| Box::pin(attach(tx, hello, token, fresh, now))).await;
+        if let Err(StoreError::Database(_)) = attached {
             // It may have been committed all the same, and the sidecar would then seem connected for ever.
             let store = self.clone();
             tokio::spawn(async move { store.insist(|| store.detach(stream.clone(), Time::now())).await });
@@ -65,12 +66,12 @@ impl Store {
 
     pub async fn detach(&self, stream: StreamId, now: Time) -> Result<()> {
         let update = format!("{DETACH} WHERE id = $2 AND stream = $3");
-        self.execute(Priority::Urgent, update, params![now, stream.sidecar, stream.token]).await.map(drop)
+        self.execute(Priority::Sidecar, update, params![now, stream.sidecar, stream.token]).await.map(drop)
     }
 
     pub async fn acknowledge(&self, stream: StreamId, ack: Acknowledgement) -> Result<()> {
         self.writer
-            .write(Priority::Urgent, move |tx| {
+            .write(Priority::Sidecar, move |tx| {
                 Box::pin(async move {
                     let StreamId { sidecar, token } = stream;
                     let update = "UPDATE sidecars SET ready_until = COALESCE($3, ready_until), rejection = $4
@@ -164,7 +165,7 @@ async fn attach(
         _ => {}
     }
     if fresh {
-        let its = Conditions::default().always("ended_at IS NULL").and("sidecar = ?", &id);
+        let its = live().and("sidecar = ?", &id);
         tx.change(its, |session: &mut Session| session.finish(Cause::SidecarRestarted, now)).await?;
     }
     // A replica that was taken for dead must be on record again before it holds a stream.

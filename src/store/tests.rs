@@ -62,7 +62,7 @@ impl Scratch {
     }
 
     pub async fn reload(&self, session: &Session) -> Option<Session> {
-        self.store.find_sessions(&(&session.id).into()).await.unwrap().pop()
+        self.store.session(&session.id).await.unwrap()
     }
 
     /// A connected sidecar with plenty of acknowledged spares.

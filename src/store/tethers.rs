@@ -7,8 +7,9 @@ use super::transitions::live;
 use super::writer::{Priority, Tx};
 use super::{Result, Store};
 use crate::domain::audit::Event;
-use crate::domain::names::{SessionId, TenantName};
+use crate::domain::names::SessionId;
 use crate::domain::session::{Cause, Session};
+use crate::domain::tenant::Tenant;
 use crate::domain::time::Time;
 
 impl Store {
@@ -46,7 +47,7 @@ impl Store {
         change: impl Fn(&mut Session) + Send + 'static,
     ) -> Result<()> {
         self.writer
-            .write(if ending { Priority::Urgent } else { Priority::Normal }, move |tx| {
+            .write(if ending { Priority::Sidecar } else { Priority::Normal }, move |tx| {
                 Box::pin(async move {
                     events.into_iter().for_each(|event| tx.record(event));
                     tx.change(Conditions::default().and("id = ?", id), change).await.map(drop)
@@ -71,8 +72,11 @@ impl Store {
     }
 
     /// All of the tenant's pods are gone, and so are the sockets that were cut with no way to close them.
-    pub async fn end_unwatched(&self, tenant: &TenantName, now: Time) -> Result<()> {
-        let cut = live().always("carrier = 'unwatched' AND withdrawn_for IS NOT NULL").and("tenant = ?", tenant);
+    pub async fn end_unwatched(&self, tenant: &Tenant, now: Time) -> Result<()> {
+        let cut = live()
+            .always("carrier = 'unwatched' AND withdrawn_for IS NOT NULL")
+            .and("email = ?", &tenant.email)
+            .and("tenant = ?", &tenant.name);
         self.writer
             .write(Priority::Urgent, move |tx| {
                 Box::pin(tx.change(cut, move |session| session.finish(Cause::PodGone, now)))

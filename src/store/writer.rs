@@ -21,7 +21,7 @@ use crate::domain::audit::Event;
 use crate::domain::time::Time;
 
 const QUEUE: usize = 4096;
-/// From each queue, so that neither can starve the other.
+/// From each queue, so that none can starve another.
 const BATCH: usize = 256;
 /// After a batch of this many, the writer lets the next one fill.
 const BUSY: usize = 8;
@@ -29,10 +29,13 @@ const LONGEST_LINGER: Duration = Duration::from_millis(12);
 /// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
 
+/// Each has a queue of its own, so that a flood of one kind cannot keep another out.
 #[derive(Clone, Copy)]
 pub enum Priority {
     Normal,
-    /// Cuts and what they wait for. These have a queue of their own and go first.
+    /// What sidecars say, which cuts wait for. A whole fleet may say it at once.
+    Sidecar,
+    /// Cuts, kills and the lease.
     Urgent,
 }
 
@@ -91,24 +94,23 @@ struct Job {
 /// The task behind it ends when the last clone is dropped.
 #[derive(Clone)]
 pub struct Writer {
-    normal: mpsc::Sender<Job>,
-    urgent: mpsc::Sender<Job>,
+    /// By priority.
+    queues: [mpsc::Sender<Job>; 3],
     pub observer: Observer,
 }
 
 impl Writer {
     pub fn start(database: Arc<dyn Database>, watchers: Watchers, replica: Arc<str>) -> Self {
-        let (normal, normal_jobs) = mpsc::channel(QUEUE);
-        let (urgent, urgent_jobs) = mpsc::channel(QUEUE);
+        let [normal, sidecar, urgent] = [QUEUE; 3].map(mpsc::channel);
         let observer = Observer::default();
         let (blocks, runtime) = (database.is_embedded(), tokio::runtime::Handle::current());
-        let running = run(database, watchers, observer.clone(), replica, urgent_jobs, normal_jobs);
+        let running = run(database, watchers, observer.clone(), replica, [normal.1, sidecar.1, urgent.1]);
         if blocks {
             std::thread::spawn(move || runtime.block_on(running));
         } else {
             runtime.spawn(running);
         }
-        Self { normal, urgent, observer }
+        Self { queues: [normal.0, sidecar.0, urgent.0], observer }
     }
 
     /// Like [`Self::write`], for one that only adds to a set.
@@ -134,10 +136,7 @@ impl Writer {
                 Ok(())
             })
         });
-        let queue = match priority {
-            Priority::Normal => &self.normal,
-            Priority::Urgent => &self.urgent,
-        };
+        let queue = &self.queues[priority as usize];
         queue.try_send(Job { apply, queued: Instant::now(), committed }).map_err(|error| match error {
             mpsc::error::TrySendError::Full(_) => StoreError::Overloaded,
             mpsc::error::TrySendError::Closed(_) => StoreError::Closed,
@@ -152,21 +151,22 @@ async fn run(
     watchers: Watchers,
     observer: Observer,
     replica: Arc<str>,
-    mut urgent: mpsc::Receiver<Job>,
-    mut normal: mpsc::Receiver<Job>,
+    [mut normal, mut sidecar, mut urgent]: [mpsc::Receiver<Job>; 3],
 ) {
     let (mut troubled_at, mut failed) = (Time::default(), false);
     loop {
         let first = tokio::select! {
             biased;
             Some(job) = urgent.recv() => job,
+            Some(job) = sidecar.recv() => job,
             Some(job) = normal.recv() => job,
             else => return,
         };
-        let full = normal.capacity() == 0;
+        let full = normal.capacity() == 0 || sidecar.capacity() == 0;
         let mut jobs = vec![first];
-        jobs.extend(std::iter::from_fn(|| urgent.try_recv().ok()).take(BATCH));
-        jobs.extend(std::iter::from_fn(|| normal.try_recv().ok()).take(BATCH));
+        for queue in [&mut urgent, &mut sidecar, &mut normal] {
+            jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(BATCH));
+        }
         if full || jobs.iter().any(|job| job.queued.elapsed() > SLOW) {
             troubled_at = Time::now();
         }
@@ -193,8 +193,14 @@ async fn run(
         }
         // Writes in one commit share its pages. Under load, waiting as long as a commit takes saves more
         // time than it costs. PostgreSQL's round trips gather a batch by themselves.
-        if busy && database.is_embedded() && normal.len() < BATCH / 2 {
-            std::thread::sleep(started.elapsed().min(LONGEST_LINGER));
+        let until = Instant::now() + started.elapsed().min(LONGEST_LINGER);
+        while busy
+            && database.is_embedded()
+            && urgent.is_empty()
+            && normal.len() + sidecar.len() < BATCH
+            && Instant::now() < until
+        {
+            std::thread::sleep(Duration::from_millis(1));
         }
     }
 }

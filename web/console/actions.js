@@ -38,6 +38,8 @@ function ask(title, verb, { before, after = [] }, act) {
       await act({ reason: reason.value, show: (...content) => fill(outcome, ...content), watched: () => dialog.open });
     } catch (error) {
       fill(outcome, say("bad", messageOf(error)), say("dim", "It is safe to try again."));
+      // A failure must be seen, even by someone who has moved on.
+      if (!dialog.open) document.body.appendChild(dialog).showModal();
       fields.disabled = confirm.hidden = false;
     }
     dispatchEvent(new Event("refresh"));
@@ -65,11 +67,13 @@ export function cut(session) {
   ask("Cut this session?", "Cut", { before, after }, async ({ reason, show, watched }) => {
     show(say("warn", "Waiting for the proxy to confirm…"));
     const reply = await post(`/v1/sessions/${session.id}/cut`, { reason, revokeLogin: revoke.checked });
-    let { state } = reply.session;
-    while (state !== "closed" && watched()) {
+    const isOrdered = (/** @type {Session} */ other) => other.id === session.id || (revoke.checked && other.loginId === session.loginId);
+    let pending = reply.state !== "closed";
+    while (pending && watched()) {
       show(say("warn", `The cut is stored, and not confirmed yet: ${reply.cause}.`));
       await pause(LOOK_EVERY_MS);
-      state = await get(`/v1/sessions/${session.id}`).then((latest) => latest.state, () => state);
+      const live = await get("/v1/sessions", revoke.checked ? { user: session.user, pageSize: "1000" } : { search: session.id }).catch(() => null);
+      pending = !live || live.nextPageToken !== "" || live.sessions.some(isOrdered);
     }
     show(
       say("good", reply.alreadyClosed ? "It was already closed." : "Closed. The proxy has confirmed it."),
@@ -95,7 +99,7 @@ export function kill(user) {
     h("div", { className: "row" }, h("label", {}, "The pod", pod), h("label", {}, "Lock for, such as 2h", lockFor)),
     !user && h("label", { className: "inline" }, sure, "I have checked that this is the right user"),
   ];
-  ask(user ? `Kill ${user}?` : "Kill a user?", "Kill", { before, after }, async ({ reason, show, watched }) => {
+  ask(user ? `Kill ${user}?` : "Kill a user?", "Kill", { before, after }, async ({ reason, show }) => {
     const order = { reason, pod: pod.value, lockFor: lockFor.value };
     show(say("warn", "Killing…"));
     const killing = post(`/v1/users/${encodeURIComponent(named.value.trim())}/kill`, order);
@@ -107,7 +111,6 @@ export function kill(user) {
         const complete = reply.state === "complete";
         return show(steps(reply.steps), complete ? say("good", `${reply.user} is killed.`) : say("warn", "The kill is partial. The lock stands; deal with the steps above, and repeat it."));
       }
-      if (!watched()) return void killing.catch(() => {});
       const running = /** @type {Lock[]} */ (reply.locks).find((lock) => lock.state === "running");
       if (running) show(steps(running.steps), say("warn", "Killing…"));
     }

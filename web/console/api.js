@@ -59,7 +59,7 @@ async function send(path, init) {
   });
   const body = await response.json().catch(() => null);
   if (response.status === 401) events.dispatchEvent(new Event("signed-out"));
-  if (!response.ok || !body) throw new Error(body?.error ?? `The service answered ${response.status}.`);
+  if (!response.ok || !body) throw new Error(body?.error ?? `The service answered ${response.status}.`, { cause: response.status });
   return body;
 }
 

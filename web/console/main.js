@@ -71,9 +71,11 @@ function showFor(known) {
 
 /** @param {boolean} explain Whether the operator has just tried something. */
 async function enter(explain) {
-  const problem = await readStatus().then(() => "", messageOf);
-  fill(byId("sign-in-problem"), explain && problem);
-  showFor(!problem);
+  const error = await readStatus().then(() => null, (error) => error);
+  const refused = [401, 403].includes(error?.cause);
+  fill(byId("sign-in-problem"), explain && refused && messageOf(error));
+  // In an outage the console says so and keeps trying, and the token is kept.
+  showFor(!refused);
 }
 
 byId("by-token").onsubmit = (event) => {

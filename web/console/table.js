@@ -3,6 +3,8 @@
 import { get } from "./api.js";
 import { fill, h } from "./dom.js";
 
+const HOLD_MS = 3000;
+
 /**
  * @template Item
  * @typedef {[heading: string, cell: (item: Item) => import("./dom.js").Child, className?: string]} Column
@@ -30,7 +32,9 @@ export function table({ path, field, query = () => ({}), key, columns, empty }) 
 
   /** @type {string[]} The tokens that led to this page. */
   let pages = [];
-  let [next, filter, shown, latest] = ["", "", "", 0];
+  let [next, filter, shown, latest, holdUntil] = ["", "", "", 0, 0];
+  body.onpointermove = () => (holdUntil = performance.now() + HOLD_MS);
+  body.onpointerleave = () => (holdUntil = 0);
   /** @type {Map<string, HTMLTableRowElement>} */
   let rows = new Map();
 
@@ -56,9 +60,9 @@ export function table({ path, field, query = () => ({}), key, columns, empty }) 
     if (mine !== latest) return;
     const fresh = new Map(/** @type {Item[]} */ (reply[field]).map((item) => [key(item), rowOf(item)]));
     // A row must not move between aiming at it and clicking.
-    if (shown === filter + pages && body.matches(":hover")) {
+    if (shown === filter + pages && performance.now() < holdUntil) {
       rows.forEach((row, id) => row.classList.toggle("dim", !fresh.has(id)));
-      return fill(note, "Rows hold still while the pointer is on them.");
+      return;
     }
     rows.forEach((row, id) => fresh.has(id) || row.remove());
     [...fresh.values()].forEach((row, n) => {

@@ -87,7 +87,7 @@ export function locks() {
     ["User", (lock) => lock.user],
     ["Kill", (lock) => toned(lock.state)],
     ["Since", (lock) => time(lock.lockedAt)],
-    ["Until", (lock) => (lock.expiresAt ? time(lock.expiresAt) : "unlocked")],
+    ["Until", (lock) => (lock.expiresAt ? time(lock.expiresAt) : "no expiry")],
     ["By", (lock) => lock.by],
     ["Reason and steps", (lock) => h("div", {}, lock.reason, steps(lock.steps)), "wrap"],
     ["Action", (lock) => may("admin") && h("button", { onclick: () => unlock(lock.user) }, "Unlock…")],

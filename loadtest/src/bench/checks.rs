@@ -13,6 +13,7 @@ use super::samples::{Pair, median, millis_since, quantile};
 use super::service::{Service, Ticket};
 use super::simulated::{Link, Simulated};
 use super::{Bench, floor};
+use crate::host::cpu_seconds;
 
 pub const SIDECARS: usize = 100;
 /// Checks that each sidecar has under way.
@@ -41,10 +42,17 @@ pub async fn check_all(links: &[Link], tickets: &[Ticket]) -> Result<(Vec<(usize
     Ok((replies.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect(), rate))
 }
 
+fn links_of(fleet: &[Simulated]) -> Vec<Link> {
+    fleet.iter().map(|sidecar| sidecar.link.clone()).collect()
+}
+
 /// Admits `count` sessions, and returns them with the rate.
 pub async fn admit(service: &Service, fleet: &[Simulated], count: usize) -> Result<(Vec<(usize, CheckResponse)>, f64)> {
-    let links: Vec<_> = fleet.iter().map(|sidecar| sidecar.link.clone()).collect();
-    check_all(&links, &service.mint_all(fleet.iter().map(|sidecar| sidecar.tenant).cycle().take(count)).await?).await
+    check_all(
+        &links_of(fleet),
+        &service.mint_all(fleet.iter().map(|sidecar| sidecar.tenant).cycle().take(count)).await?,
+    )
+    .await
 }
 
 /// `left` is how many live sessions remain.
@@ -63,22 +71,31 @@ impl Bench<'_> {
         let (rounds, checks) = if self.quick { (3, 4800) } else { (9, 9600) };
         let service = Service::start(self.host, self.store, SIDECARS).await?;
         let fleet = Simulated::fleet(&service, SIDECARS).await?;
-        let (verifier, _process) =
+        let (verifier, process) =
             floor::start(self.host, Some(service.jwks().await?["keys"][0]["x"].as_str().context("no key")?)).await?;
         let links = (0..SIDECARS).map(|tenant| Link::to(verifier, tenant)).collect::<Result<Vec<_>>>()?;
+        // The callers share the cores with the server, so the servers' own time is reported too.
+        let (own_links, mut cpu) = (links_of(&fleet), Pair { ours: Vec::new(), floor: Vec::new() });
         let ours = async || {
-            let (sessions, rate) = admit(&service, &fleet, checks).await?;
+            let (tickets, before) =
+                (service.mint_all((0..SIDECARS).cycle().take(checks)).await?, service.cpu_seconds()?);
+            let (sessions, rate) = check_all(&own_links, &tickets).await?;
+            cpu.ours.push((service.cpu_seconds()? - before) * 1e6 / checks as f64);
             end(&service, &fleet, &sessions, 0).await?;
             tokio::time::sleep(TIDYING).await;
             Ok(rate)
         };
         // The floor remembers nothing, so a ticket is as good to it the second time.
         let floor = async || {
-            let tickets = service.mint_all(0..SIDECARS).await?;
-            Ok(check_all(&links, &tickets.iter().cycle().take(checks).cloned().collect::<Vec<_>>()).await?.1)
+            let tickets: Vec<_> = service.mint_all(0..SIDECARS).await?.into_iter().cycle().take(checks).collect();
+            let before = cpu_seconds(&process)?;
+            let (_, rate) = check_all(&links, &tickets).await?;
+            cpu.floor.push((cpu_seconds(&process)? - before) * 1e6 / checks as f64);
+            Ok(rate)
         };
         let pair = Pair::take(rounds, ours, floor).await?;
         self.report.compare("checkThroughputVsFloor", "1/s", Target::AtLeast(0.5), pair);
+        self.report.compare("checkCpuVsFloor", "µs", Target::None, cpu);
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 use tokio::task::block_in_place;
 
-use super::samples::millis_since;
+use super::samples::{calm, millis_since};
 use crate::host::Host;
 use crate::postgres::Postgres;
 
@@ -58,6 +58,7 @@ impl Database {
 
     /// One row into a table with no index, durably. In milliseconds.
     pub async fn bare_commit(&mut self) -> Result<f64> {
+        calm().await;
         let start = Instant::now();
         match self {
             Self::Sqlite(floor, _) => _ = floor.prepare_cached(FLOOR_INSERT)?.execute([])?,

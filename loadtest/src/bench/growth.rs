@@ -1,39 +1,56 @@
 //! What happens with more sessions on a sidecar, more sidecars, and more history.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use serde_json::Value;
+use tokio::task::JoinSet;
 
 use super::Bench;
-use super::checks::SIDECARS;
+use super::checks::{SIDECARS, admit};
 use super::report::Target;
 use super::samples::{Pair, calm, millis_since};
 use super::service::Service;
 use super::simulated::Simulated;
 use super::sockets::{Gateway, OPEN_SESSIONS};
 use crate::application;
+use crate::host::within;
 
 const CUTS: usize = 160;
 const CHECKS: usize = 500;
+const HEARTBEAT: Duration = Duration::from_secs(10);
 const LARGE_FLEET: usize = 10_000;
 
-/// A service with simulated sidecars and, for cuts, one real Envoy.
+/// A service with simulated sidecars, each with a session and its heartbeat, and for cuts one real Envoy.
 struct Side {
     gateway: Gateway,
-    fleet: Vec<Simulated>,
+    fleet: Arc<Vec<Simulated>>,
+    _heartbeats: JoinSet<()>,
     service: Service,
 }
 
 impl Side {
     async fn start(service: Service, sidecars: usize, application: SocketAddr) -> Result<Self> {
-        Ok(Self {
-            gateway: Gateway::sidecar(&service, 0, application).await?,
-            fleet: Simulated::fleet(&service, sidecars).await?,
-            service,
-        })
+        let (gateway, fleet) =
+            (Gateway::sidecar(&service, 0, application).await?, Arc::new(Simulated::fleet(&service, sidecars).await?));
+        let mut sessions = Vec::new();
+        for some in fleet.chunks(500) {
+            sessions.extend(
+                admit(&service, some, some.len()).await?.0.into_iter().map(|(n, admitted)| (some[n].tenant, admitted)),
+            );
+        }
+        let (beating, mut _heartbeats) = (fleet.clone(), JoinSet::new());
+        _heartbeats.spawn(async move {
+            let mut ticks = tokio::time::interval(HEARTBEAT / sessions.len() as u32);
+            for (tenant, admitted) in sessions.iter().cycle() {
+                ticks.tick().await;
+                let _ = beating[*tenant].report(admitted, false);
+            }
+        });
+        Ok(Self { gateway, fleet, _heartbeats, service })
     }
 
     async fn cut(&mut self) -> Result<f64> {
@@ -66,16 +83,14 @@ impl Side {
 
 impl Bench<'_> {
     pub async fn cut_growth(&mut self) -> Result<()> {
-        let (service, application) =
-            (Service::start(self.host, self.store, 2).await?, application::start(|_| ()).await?);
+        let application = application::start(|_| ()).await?;
+        let (busy, quiet) =
+            (Service::start(self.host, self.store, 1).await?, Service::start(self.host, self.store, 1).await?);
         let (mut many, mut few) =
-            (Gateway::sidecar(&service, 0, application).await?, Gateway::sidecar(&service, 1, application).await?);
-        let pair = Pair::take(
-            2 * CUTS,
-            async || many.cut(&service, 4000).await,
-            async || few.cut(&service, OPEN_SESSIONS).await,
-        )
-        .await?;
+            (Gateway::sidecar(&busy, 0, application).await?, Gateway::sidecar(&quiet, 0, application).await?);
+        let pair =
+            Pair::take(2 * CUTS, async || many.cut(&busy, 4000).await, async || few.cut(&quiet, OPEN_SESSIONS).await)
+                .await?;
         self.report.compare("cutGrowth", "ms", Target::AtMost(3.0), pair);
         Ok(())
     }
@@ -103,18 +118,11 @@ impl Bench<'_> {
         self.compare_sides(["fleetGrowth.cut", "fleetGrowth.check"], &mut large, &mut small).await?;
         drop(small);
 
-        // With its access log streaming, as a real sidecar's is once it has had a session.
-        for some in large.fleet.chunks(500) {
-            let (sessions, _) = super::checks::admit(&large.service, some, some.len()).await?;
-            sessions.iter().try_for_each(|(sidecar, admitted)| some[*sidecar].report(admitted, false))?;
-        }
-        const IDLE: Duration = Duration::from_secs(10);
-        tokio::time::sleep(IDLE / 2).await;
         let cpu = large.service.cpu_seconds()?;
-        tokio::time::sleep(IDLE).await;
+        tokio::time::sleep(HEARTBEAT).await;
         self.report.figure(
-            "idleFleetServiceCores",
-            (large.service.cpu_seconds()? - cpu) / IDLE.as_secs_f64(),
+            "fleetServiceCores",
+            (large.service.cpu_seconds()? - cpu) / HEARTBEAT.as_secs_f64(),
             Target::None,
         );
         self.report.figure(
@@ -127,8 +135,8 @@ impl Bench<'_> {
         large.service.stop(Signal::SIGKILL).await;
         let start = Instant::now();
         large.service.resume().await?;
-        for (sidecar, before) in large.fleet.iter_mut().zip(served) {
-            sidecar.served.wait_for(|count| *count > before).await?;
+        for (sidecar, before) in large.fleet.iter().zip(served) {
+            within("a sidecar to be served again", sidecar.served.clone().wait_for(|count| *count > before)).await??;
         }
         large.check().await?;
         self.report.figure("fleetRestartSeconds", start.elapsed().as_secs_f64(), Target::None);

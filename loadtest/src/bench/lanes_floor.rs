@@ -87,7 +87,7 @@ impl LanesFloor {
         serving.spawn(router.serve_with_incoming(TcpIncoming::bind(own)?.with_nodelay(Some(true))));
         let bootstrap = service.host.sidecar_bootstrap(tenant, "10s", [address, own, application]).await?;
         let envoy = host::start(&mut service.host.envoy(address, &bootstrap)?, address).await?;
-        let pushes = opened.recv().await.context("Envoy opened no stream")?;
+        let pushes = host::within("Envoy to take its lanes", opened.recv()).await?.context("Envoy opened no stream")?;
         Ok(Self { address, pushes, banks, lanes, sockets: VecDeque::new(), _running: (envoy, serving) })
     }
 
@@ -121,7 +121,7 @@ impl LanesFloor {
         calm().await;
         let start = Instant::now();
         self.pushes.send(Ok(update))?;
-        socket.closed().await;
+        socket.closed().await?;
         Ok(millis_since(start))
     }
 }

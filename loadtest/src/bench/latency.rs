@@ -20,7 +20,7 @@ async fn tickets(service: &Service, tenant: usize, samples: usize) -> Result<imp
 
 impl Bench<'_> {
     pub async fn latencies(&mut self) -> Result<()> {
-        let [upgrades, cuts, echoes] = if self.quick { [250, 96, 300] } else { [1000, 320, 1000] };
+        let [upgrades, cuts, echoes] = if self.quick { [200, 80, 3000] } else { [1000, 320, 20_000] };
         let (service, application) =
             (Service::start(self.host, self.store, 2).await?, application::start(|_| ()).await?);
         let (mut ours, mut commits) =
@@ -90,7 +90,7 @@ impl Bench<'_> {
             let (mut socket, mut baseline) = (gateway.open(&service).await?.1, laned.open(&service).await?.1);
             // Few enough for every message to be recorded.
             let pair =
-                Pair::take(100, async || socket.round_trip().await, async || baseline.round_trip().await).await?;
+                Pair::take(2500, async || socket.round_trip().await, async || baseline.round_trip().await).await?;
             self.report.compare(name, "µs", Target::None, pair);
         }
         Ok(())

@@ -64,6 +64,11 @@ pub struct Report {
     pub faults: Value,
 }
 
+/// Of enough samples to have one.
+fn p99(samples: &[f64]) -> Option<f64> {
+    (samples.len() >= 100).then(|| quantile(samples, 0.99))
+}
+
 fn rounded(value: f64) -> f64 {
     format!("{value:.3e}").parse().unwrap_or(value)
 }
@@ -86,7 +91,7 @@ impl Report {
         }
         let mut all = json!({});
         for Comparison { store, name, unit, target, pair } in &self.comparisons {
-            let side = |samples| json!({"median": rounded(median(samples)), "p99": rounded(quantile(samples, 0.99))});
+            let side = |samples| json!({"median": rounded(median(samples)), "p99": p99(samples).map(rounded)});
             let (results, key) = (of(&mut all, *store), name.split('.').next().unwrap_or(name));
             results[key] = rounded(results[key].as_f64().map_or(pair.ratio(), |other| other.max(pair.ratio()))).into();
             results["details"][*name] = json!({
@@ -107,11 +112,16 @@ impl Report {
         let (mut compared, mut figures) = (Table::new(), Table::new());
         compared.set_header(["Store", "Figure", "Unit", "Median", "p99", "Floor", "p99", "Ratio", "Spread", "Target"]);
         for Comparison { store, name, unit, target, pair } in &self.comparisons {
-            let sides = [&pair.ours, &pair.floor].into_iter().flat_map(|side| [median(side), quantile(side, 0.99)]);
+            let sides = [&pair.ours, &pair.floor].into_iter().flat_map(|side| [Some(median(side)), p99(side)]);
             let [low, high] = pair.spread();
             let ratio = [format!("{:.2}", pair.ratio()), format!("{low:.2}-{high:.2}"), target.judge(pair.ratio())];
             let names = [format!("{store:?}"), name.to_string(), unit.to_string()];
-            compared.add_row(names.into_iter().chain(sides.map(|value| rounded(value).to_string())).chain(ratio));
+            compared.add_row(
+                names
+                    .into_iter()
+                    .chain(sides.map(|value| value.map_or("-".into(), |value| rounded(value).to_string())))
+                    .chain(ratio),
+            );
         }
         figures.set_header(["Store", "Figure", "Value", "Target"]);
         for Figure { store, name, value, target } in &self.figures {

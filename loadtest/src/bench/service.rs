@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -118,28 +118,16 @@ impl Service {
         Ok(())
     }
 
-    fn proc_files(&self, name: &str) -> Result<Vec<String>> {
-        let pids = self.replicas.iter().filter_map(|replica| replica.process.as_ref()?.id());
-        Ok(pids.map(|pid| std::fs::read_to_string(format!("/proc/{pid}/{name}"))).collect::<Result<_, _>>()?)
+    fn processes(&self) -> impl Iterator<Item = &Child> {
+        self.replicas.iter().filter_map(|replica| replica.process.as_ref())
     }
 
-    /// Resident, over all replicas.
+    /// Over all replicas.
     pub fn memory_bytes(&self) -> Result<f64> {
-        let kibibytes = |status: &String| status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok();
-        Ok(1024.0 * self.proc_files("status")?.iter().map(kibibytes).sum::<Option<f64>>().context("no VmRSS")?)
+        self.processes().map(host::resident_bytes).sum()
     }
 
-    /// User and system time, over all replicas.
     pub fn cpu_seconds(&self) -> Result<f64> {
-        let ticks = |stat: &String| {
-            stat.rsplit(')')
-                .next()?
-                .split_whitespace()
-                .skip(11)
-                .take(2)
-                .map(|n| n.parse::<f64>().ok())
-                .sum::<Option<f64>>()
-        };
-        Ok(self.proc_files("stat")?.iter().map(ticks).sum::<Option<f64>>().context("no CPU times")? / 100.0)
+        self.processes().map(host::cpu_seconds).sum()
     }
 }

@@ -124,7 +124,7 @@ impl Simulated {
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest))).await;
             }
         });
-        served.changed().await?;
+        crate::host::within("a simulated sidecar to be served", served.changed()).await??;
         Ok(Self { tenant, link, held, served, logs: Mutex::default(), _following: following })
     }
 
@@ -156,7 +156,9 @@ impl Simulated {
             identifier: None,
             log_entries: Some(LogEntries::HttpLogs(HttpAccessLogEntries { log_entry })),
         };
-        Ok(self.logs.lock().expect("no holder panics").get_or_insert_with(open).send(message)?)
+        let mut logs = self.logs.lock().expect("no holder panics");
+        logs.take_if(|logs| logs.is_closed());
+        Ok(logs.get_or_insert_with(open).send(message)?)
     }
 }
 

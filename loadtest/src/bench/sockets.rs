@@ -12,14 +12,12 @@ use tokio::process::Child;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::{ClientRequestBuilder, Message};
 
-use super::samples::{calm, median, millis_since};
+use super::samples::{calm, millis_since};
 use super::service::{Service, Ticket};
 use crate::application::small_buffers;
-use crate::host::{self, Host};
+use crate::host::{self, Host, within};
 
 pub const OPEN_SESSIONS: usize = 100;
-/// Round trips that make one sample, by their median.
-const ECHOES: usize = 25;
 
 pub struct Socket(WebSocketStream<TcpStream>);
 
@@ -41,18 +39,14 @@ impl Socket {
         let message = Message::text(
             r#"{"type":"req","id":"1","method":"chat.send","params":{"sessionKey":"main","message":"hello"}}"#,
         );
-        let mut times = Vec::new();
-        for _ in 0..ECHOES {
-            let start = Instant::now();
-            self.0.send(message.clone()).await?;
-            ensure!(self.0.next().await.transpose()?.as_ref() == Some(&message), "a socket did not echo");
-            times.push(1000.0 * millis_since(start));
-        }
-        Ok(median(&times))
+        let start = Instant::now();
+        self.0.send(message.clone()).await?;
+        ensure!(self.0.next().await.transpose()? == Some(message), "a socket did not echo");
+        Ok(1000.0 * millis_since(start))
     }
 
-    pub async fn closed(&mut self) {
-        while let Some(Ok(_)) = self.0.next().await {}
+    pub async fn closed(&mut self) -> Result<()> {
+        within("a cut socket to close", async { while let Some(Ok(_)) = self.0.next().await {} }).await
     }
 }
 
@@ -72,9 +66,12 @@ impl Gateway {
             .sidecar_bootstrap(tenant, "10s", [address, service.replica(tenant).sidecars, application])
             .await?;
         let gateway = Self::start(&service.host, address, tenant, &bootstrap).await?;
-        while gateway.open(service).await.is_err() {
-            calm().await;
-        }
+        within("a sidecar to admit", async {
+            while gateway.open(service).await.is_err() {
+                calm().await;
+            }
+        })
+        .await?;
         Ok(gateway)
     }
 
@@ -131,7 +128,7 @@ impl Gateway {
         calm().await;
         let start = Instant::now();
         let closed = async {
-            socket.closed().await;
+            socket.closed().await?;
             Ok(millis_since(start))
         };
         let (reply, took) = tokio::try_join!(service.call(self.tenant, &path, Some(body)), closed)?;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
 use serde_json::json;
 use tokio::net::TcpStream;
@@ -28,8 +29,8 @@ struct Socket {
     stream: WebSocketStream<TcpStream>,
     /// The tenant's phases before it opened. If they have moved on, a close is excused.
     excuses: [u64; 2],
-    /// The kill phase once it was open.
-    kill_when_open: u64,
+    /// The lock's phase once it was open.
+    locked_when_open: u64,
 }
 
 fn excuses(system: &System, tenant: usize) -> [u64; 2] {
@@ -57,7 +58,7 @@ async fn open(system: &System, ticket: &Ticket) -> Option<Socket> {
             system.tally.admitted_while_locked.add();
         }
     }
-    let socket = Socket { tenant, stream: opened.ok()?.0, excuses, kill_when_open: phases.kill.get() };
+    let socket = Socket { tenant, stream: opened.ok()?.0, excuses, locked_when_open: phases.locked.get() };
     system.tally.sessions.add();
     Some(socket)
 }
@@ -131,8 +132,8 @@ pub async fn bystander(system: Arc<System>, tenant: usize, mut random: Rng) {
         let Some(ticket) = mint(&system, tenant, &mut random).await else { continue };
         let Some(mut socket) = open(&system, &ticket).await else { continue };
         while socket.echoes(&system).await && !system.tally.is_finished() {
-            // A kill that was sent after this opened has been accepted, and with it this socket's cut.
-            if phases.locked.get() > socket.kill_when_open.next_multiple_of(2) {
+            // A kill has been accepted and not undone since this opened, so it either cut this or was slipped past.
+            if phases.locked.get() > socket.locked_when_open / 2 * 2 {
                 socket.must_close(&system).await;
                 break;
             }
@@ -141,7 +142,7 @@ pub async fn bystander(system: Arc<System>, tenant: usize, mut random: Rng) {
     }
 }
 
-/// Now and then kills its user, tries tickets from before the kill, and unlocks.
+/// Now and then kills its user, tries earlier tickets during the kill and after it, and unlocks.
 pub async fn killer(system: Arc<System>, tenant: usize, mut random: Rng) {
     let phases = &system.tally.tenants[tenant];
     let insist = async |verb: &str, random: &mut Rng| {
@@ -158,14 +159,17 @@ pub async fn killer(system: Arc<System>, tenant: usize, mut random: Rng) {
             }
         }
         let mut tickets = Vec::new();
-        for _ in 0..3 {
+        for _ in 0..6 {
             tickets.extend(mint(&system, tenant, &mut random).await);
         }
         phases.kill.add();
-        insist("kill", &mut random).await;
+        let racing = tickets.split_off(tickets.len() / 2);
+        let ((), raced) =
+            tokio::join!(insist("kill", &mut random), join_all(racing.iter().map(|ticket| open(&system, ticket))));
         system.tally.kills.add();
         phases.locked.add();
-        futures_util::future::join_all(tickets.iter().map(|ticket| open(&system, ticket))).await;
+        join_all(tickets.iter().map(|ticket| open(&system, ticket))).await;
+        join_all(raced.into_iter().flatten().map(|socket| socket.must_close(&system))).await;
         phases.locked.add();
         insist("unlock", &mut random).await;
         // A sidecar that was away closes the killed sockets later, but those were opened before now.

@@ -1,8 +1,8 @@
 //! `lanekeeper dev`: the real service and one real Envoy per tenant, on loopback, with no settings.
 
 mod echo;
+mod install;
 mod ports;
-mod registry;
 mod state;
 mod supervisor;
 
@@ -10,10 +10,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::registry::{Announcement, Registration, Running, TenantInfo};
 use anyhow::{Context, bail};
 use ports::Ports;
-pub use registry::running;
-use registry::{Announcement, Registration, Running, TenantInfo};
 use state::{State, TENANTS, email};
 pub use supervisor::end_with_supervisor;
 use supervisor::{Child, Supervisor};
@@ -80,7 +79,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn supervise(args: &Args, state: &State, supervisor: &mut Supervisor) -> anyhow::Result<()> {
     let envoy = match args.envoy.find().await? {
         Some(found) => found,
-        None => envoy::install().await?,
+        None => install::install().await?,
     };
     let upstream = match &args.upstream {
         Some(given) => given.clone(),

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use super::ports::Ports;
 use crate::cli::output;
+use crate::cli::registry::user_folder;
 use crate::domain::secret::Secret;
 use crate::files;
 
@@ -15,10 +16,6 @@ pub const TENANTS: [&str; 2] = ["alice", "bob"];
 
 pub fn email(tenant: &str) -> String {
     format!("{tenant}@example.test")
-}
-
-pub fn user_folder() -> Option<PathBuf> {
-    Some(dirs::state_dir().or_else(dirs::data_local_dir)?.join("lanekeeper"))
 }
 
 pub struct State {

@@ -20,7 +20,6 @@ use url::Url;
 
 use crate::domain::secret::Secret;
 use crate::domain::text::clip;
-use crate::extract::header_text;
 
 const MAX_MESSAGE_BYTES: usize = 8 << 20;
 /// The gateway takes only ids and modes from its own list.
@@ -102,7 +101,14 @@ impl Connector {
                 anyhow!(
                     "{url} answered {} {}",
                     reply.status(),
-                    clip(header_text(reply.headers(), "x-lanekeeper-reason").unwrap_or_default(), 40)
+                    clip(
+                        reply
+                            .headers()
+                            .get("x-lanekeeper-reason")
+                            .and_then(|code| code.to_str().ok())
+                            .unwrap_or_default(),
+                        40
+                    )
                 )
             }
             other => anyhow!("cannot reach the gateway at {url}: {other}"),

@@ -9,8 +9,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::state::user_folder;
-use crate::cli::output;
+use super::output;
 use crate::domain::time::Time;
 use crate::files;
 
@@ -38,6 +37,10 @@ pub struct TenantInfo {
 pub struct Running {
     pub announcement: Announcement,
     pub settings: PathBuf,
+}
+
+pub fn user_folder() -> Option<PathBuf> {
+    Some(dirs::state_dir().or_else(dirs::data_local_dir)?.join("lanekeeper"))
 }
 
 fn folder() -> Option<PathBuf> {
