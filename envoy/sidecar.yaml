@@ -121,7 +121,9 @@ static_resources:
                 # A heartbeat has no duration of its own.
                 custom_tags: [{tag: age_ms, value: "%DURATION%"}]
                 transport_api_version: V3
-                buffer_size_bytes: 0
+                # Sending the 101's entry at once would hold up the 101. A cut is confirmed by the bank's
+                # log, which is not buffered.
+                buffer_flush_interval: 0.1s
                 grpc_service: {envoy_grpc: {cluster_name: lanekeeper}}
 
           http_filters:
@@ -169,8 +171,9 @@ static_resources:
                 format_string:
                   omit_empty_values: true
                   text_format_source: {inline_string: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:lane)%"}
-          # Does nothing here; the routes of health paths give it work.
+          # The routes of health paths turn it on.
           - name: strip_headers
+            disabled: true
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
           - name: router

@@ -1,14 +1,16 @@
 //! Serving HTTP/1.1 and HTTP/2, and so gRPC, on one port.
 
+mod transport;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::FutureExt;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
@@ -16,6 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
+use transport::Transport;
 
 /// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 250_000;
@@ -92,11 +95,7 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration) {
         while let Ok(permit) = room.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, peer)) => {
-                    let served = connection(stream, peer, builder.clone(), site.clone());
-                    connections.spawn(async move {
-                        served.await;
-                        drop(permit);
-                    });
+                    connections.spawn(connection(stream, peer, builder.clone(), site.clone()).map(|()| drop(permit)));
                 }
                 Err(error) => {
                     // Usually no file descriptors are left, which trying again at once cannot fix.
@@ -112,20 +111,17 @@ pub async fn serve(listener: TcpListener, site: Site, keepalive: Duration) {
     connections.wait().await;
 }
 
-trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
-
 /// The stream to speak HTTP on, and whether it is TLS.
-async fn handshake(stream: TcpStream, site: &Site) -> Option<(Box<dyn Transport>, bool)> {
+async fn handshake(stream: TcpStream, site: &Site) -> Option<(Transport, bool)> {
     const TLS_HANDSHAKE: u8 = 0x16;
     stream.set_nodelay(true).ok()?;
     let mut first = [0];
     stream.peek(&mut first).await.ok()?;
     match &site.tls {
         Some(tls) if first[0] == TLS_HANDSHAKE || !site.redirects_plaintext => {
-            Some((Box::new(tls.accept(stream).await.ok()?), true))
+            Some((Transport::new(tls.accept(stream).await.ok()?), true))
         }
-        _ => Some((Box::new(stream), false)),
+        _ => Some((Transport::new(stream), false)),
     }
 }
 
@@ -133,7 +129,7 @@ async fn connection(stream: TcpStream, address: SocketAddr, builder: Arc<Builder
     let (shutdown, drain) = (site.shutdown.clone(), site.drain);
     let deadline = Instant::now() + HEADER_TIMEOUT;
     let Some(Ok(Some((stream, tls)))) =
-        shutdown.run_until_cancelled(timeout_at(deadline, handshake(stream, &site))).await
+        shutdown.run_until_cancelled(timeout_at(deadline, Box::pin(handshake(stream, &site)))).await
     else {
         return;
     };
@@ -152,7 +148,7 @@ async fn connection(stream: TcpStream, address: SocketAddr, builder: Arc<Builder
         request.extensions_mut().insert(peer);
         router.clone().oneshot(request)
     });
-    let mut served = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut served = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         _ = served.as_mut() => {}
         () = mute => {}

@@ -101,7 +101,7 @@ async fn run(args: &Args) -> anyhow::Result<bool> {
         eprintln!("This is a debug build, whose figures mean nothing. Add --release.");
     }
     let (mut report, mut held) = (Report::default(), true);
-    bench::run(&host, args.quick, &args.only, &mut report).await?;
+    let complete = bench::run(&host, args.quick, &args.only, &mut report).await;
     if args.quick {
         eprintln!("a short fault run");
         (report.faults, held) = faults::run(host, &faults::Plan::QUICK).await?;
@@ -110,5 +110,5 @@ async fn run(args: &Args) -> anyhow::Result<bool> {
     if let Some(path) = &args.plot {
         std::fs::write(path, report.plot()).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(held)
+    Ok(complete && held)
 }

@@ -122,6 +122,10 @@ impl Permit {
         &self.claims
     }
 
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
     pub fn is_at_its_limit(&self, live_sessions: i64) -> bool {
         !self.claims.for_service && live_sessions >= self.max_per_user
     }

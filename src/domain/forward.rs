@@ -119,5 +119,6 @@ pub fn rewrite(request: &Handshake, tenant: &Tenant, client_address: &str, servi
         .filter(|(name, value)| untrusted(name) || request.holds_ticket(value))
         .map(|(name, _)| name.to_owned())
         .collect();
+    set.retain(|name, value| !request.values(name).eq([value.as_str()]));
     Rewrite { set, remove }
 }

@@ -6,18 +6,16 @@
 use std::sync::Arc;
 
 use axum::Extension;
-use axum::body::Body;
 use bytes::Bytes;
 use envoy_types::pb::envoy::data::accesslog::v3::{AccessLogType, HttpAccessLogEntry, TcpAccessLogEntry};
 use envoy_types::pb::google::protobuf::StringValue;
 use futures_util::{FutureExt, StreamExt, stream};
 use prost::Message;
 use tokio::time::sleep;
-use tonic::Status;
 
 use super::headers::checked_session;
 use super::resources::LANE_KEY;
-use super::stream::Requests;
+use super::stream::{Requests, encode, respond};
 use super::{Mesh, Sidecar};
 use crate::domain::lane::Lane;
 use crate::domain::names::TenantName;
@@ -54,8 +52,9 @@ pub fn route(mesh: Arc<Mesh>) -> axum::Router {
     let turns = Arc::new(Turns::new(WRITES_PER_TENANT));
     let serve = async move |Extension(caller), body| {
         listen(mesh, turns, caller, Requests::new(body, MAX_LOG_BYTES)).await;
-        // Envoy reads no reply.
-        Status::ok("").into_http::<Body>()
+        let (reply, replies) = tokio::sync::mpsc::channel(1);
+        let _ = reply.try_send(Ok(encode(&())));
+        respond(replies)
     };
     axum::Router::new()
         .route("/envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs", axum::routing::post(serve))

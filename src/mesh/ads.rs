@@ -57,7 +57,7 @@ struct Stream<R> {
 impl<R: Dialect> Stream<R> {
     async fn run(mut self) {
         let (mesh, sidecar) = (self.mesh.clone(), self.caller.id.clone());
-        // Boxed, so that its large state is not kept for the life of the stream.
+        // Steps are boxed, here and below, so that their state is not kept for the life of the stream.
         let (claim, first) = match Box::pin(self.attach()).await {
             Ok(attached) => attached,
             Err(status) => {
@@ -68,7 +68,7 @@ impl<R: Dialect> Stream<R> {
         };
         tracing::info!(%sidecar, address = self.caller.address, "a sidecar connected");
         // On a store error the stream ends, and Envoy keeps what it has until it reconnects.
-        if let Some(Err(error)) = mesh.shutdown.run_until_cancelled(self.serve(claim.clone(), first)).await {
+        if let Some(Err(error)) = mesh.shutdown.run_until_cancelled(Box::pin(self.serve(claim.clone(), first))).await {
             tracing::warn!(%sidecar, %error, "an xDS stream was ended");
             let _ = self.replies.try_send(Err(Status::unavailable(error.to_string()).into()));
         }
@@ -105,7 +105,8 @@ impl<R: Dialect> Stream<R> {
     }
 
     async fn serve(&mut self, claim: StreamId, first: Ask) -> Result<(), FeedError> {
-        let mut feed = Feed::load(self.mesh.store.clone(), claim, self.caller.tenant.clone(), R::PROTOCOL).await?;
+        let mut feed =
+            Box::pin(Feed::load(self.mesh.store.clone(), claim, self.caller.tenant.clone(), R::PROTOCOL)).await?;
         feed.ask(first);
         let mut tidy_at = None;
         let mut tidied = false;
@@ -137,10 +138,10 @@ impl<R: Dialect> Stream<R> {
                     Ok(Some(ask)) => feed.ask(ask),
                     _ => return Ok(()),
                 },
-                () = feed.changed() => feed.catch_up().await?,
+                () = feed.changed() => Box::pin(feed.catch_up()).await?,
                 () = feed.littered(), if tidy_at.is_none() => tidy_at = Some(Instant::now() + TIDY_AFTER),
                 () = sleep_until(tidy_at.unwrap_or_else(Instant::now)), if tidy_at.is_some() => {
-                    feed.tidy().await?;
+                    Box::pin(feed.tidy()).await?;
                     (tidy_at, tidied) = (None, true);
                 }
                 // The stream lasts one tick more, in which the sessions of a deleted pod lose their lanes.

@@ -24,7 +24,7 @@ use super::tether::hand_over;
 use super::{Caller, Mesh};
 use crate::domain::audit::Event;
 use crate::domain::decision::{Denial, Permit, Via, decide};
-use crate::domain::forward::rewrite;
+use crate::domain::forward::{Rewrite, rewrite};
 use crate::domain::handshake::{Handshake, PROTOCOL};
 use crate::domain::istio::Destination;
 use crate::domain::names::SidecarId;
@@ -138,10 +138,12 @@ impl Checker {
             }
             verdict => verdict,
         }?;
-        let admitted = self.admit(&permit, via, given_up).await;
-        let session = admitted.map_err(|refusal| Denial { refusal, claims: Some(permit.claims().clone().into()) })?;
         let identity = permit.claims().for_service.then_some(mesh.service_identity.as_str());
-        let response = allowed(handshake, tenant, &session, identity);
+        // The headers are worked out while the commit is under way.
+        let rewriting = async { rewrite(handshake, tenant, &permit.client().address, identity) };
+        let (admitted, rewrite) = tokio::join!(biased; self.admit(&permit, via, given_up), rewriting);
+        let session = admitted.map_err(|refusal| Denial { refusal, claims: Some(permit.claims().clone().into()) })?;
+        let response = allowed(handshake, tenant, &session, rewrite);
         Ok((session, response))
     }
 
@@ -182,8 +184,7 @@ impl Checker {
     }
 }
 
-fn allowed(handshake: &Handshake, tenant: &Tenant, session: &Session, service_identity: Option<&str>) -> CheckResponse {
-    let mut rewrite = rewrite(handshake, tenant, &session.client.address, service_identity);
+fn allowed(handshake: &Handshake, tenant: &Tenant, session: &Session, mut rewrite: Rewrite) -> CheckResponse {
     let mut fields = vec![(SESSION_KEY, session.id.to_string())];
     rewrite.put(MAX_AGE_HEADER, max_age(session));
     if let Carrier::Lane(_, lane) = session.carrier {

@@ -57,6 +57,7 @@ impl<T: Message + Default> Requests<T> {
                 self.unread = more;
             }
             let taken = self.unread.len().min(wanted - self.partial.len());
+            self.partial.reserve_exact(wanted - self.partial.len());
             self.partial.extend(&self.unread[..taken]);
             self.unread.advance(taken);
         }

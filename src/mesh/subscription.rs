@@ -37,8 +37,8 @@ pub struct Subscription<T> {
     protocol: Protocol,
     /// An empty version is one that cannot be known.
     held: Versions,
-    /// The versions that Envoy has on record, which a rejected update does not change.
-    accepted: Versions,
+    /// The versions that Envoy has on record, while a rejected update has made them differ from `held`.
+    accepted: Option<Versions>,
     in_flight: Option<InFlight<T>>,
     /// The set that Envoy turned down, and its message.
     rejected: Option<(Versions, String)>,
@@ -49,7 +49,7 @@ pub struct Subscription<T> {
 impl<T> Subscription<T> {
     /// `held` is what Envoy says that it has from an earlier stream.
     pub fn new(protocol: Protocol, held: Versions) -> Self {
-        Self { protocol, accepted: held.clone(), held, in_flight: None, rejected: None, confirmed: None }
+        Self { protocol, accepted: None, held, in_flight: None, rejected: None, confirmed: None }
     }
 
     pub fn confirmed(&self) -> Option<&T> {
@@ -58,7 +58,7 @@ impl<T> Subscription<T> {
 
     /// `None` while an update is in flight, which may change them.
     pub fn accepted(&self) -> Option<&Versions> {
-        self.in_flight.is_none().then_some(&self.accepted)
+        self.in_flight.is_none().then_some(self.accepted.as_ref().unwrap_or(&self.held))
     }
 
     pub fn rejection(&self) -> Option<&str> {
@@ -109,10 +109,11 @@ impl<T> Subscription<T> {
     pub fn answer(&mut self, nonce: &str, error: Option<String>) {
         let Some(InFlight { wanted, meaning, .. }) = self.in_flight.take_if(|sent| sent.nonce == nonce) else { return };
         let Some(message) = error else {
-            self.accepted.clone_from(&wanted);
+            self.accepted = None;
             (self.held, self.rejected, self.confirmed) = (wanted, None, Some(meaning));
             return;
         };
+        self.accepted.get_or_insert_with(|| self.held.clone());
         // Envoy applies the valid part of an update that it rejects, and does not say which.
         for name in wanted.keys() {
             self.held.entry(name.clone()).or_default();

@@ -39,7 +39,7 @@ async fn the_same_over_state_of_the_world_xds_with_several_workers() {
 async fn without_a_hashable_lane_sessions_share_one_and_close_together() {
     let system = System::start().await;
     let patch = |bootstrap: &mut Value| {
-        connection_manager(bootstrap)["http_filters"][1]["typed_config"]["on_request_headers"][0]["factory_key"] =
+        connection_manager(bootstrap)["http_filters"][2]["typed_config"]["on_request_headers"][0]["factory_key"] =
             json!("envoy.string");
     };
     let sidecar = system.sidecar_with(SidecarOptions { patch: Some(patch), ..Default::default() }).await;

@@ -39,6 +39,6 @@ async fn it_finds_what_is_wrong_with_the_settings_provider_store_and_sidecars() 
 
 /// It refuses the real bootstrap, so this is one that someone has edited until it starts.
 fn as_envoy_1_37_takes_it(bootstrap: &mut Value) {
-    sidecar::connection_manager(bootstrap)["http_filters"][1]["typed_config"]["on_request_headers"][0]["factory_key"] =
+    sidecar::connection_manager(bootstrap)["http_filters"][2]["typed_config"]["on_request_headers"][0]["factory_key"] =
         json!("envoy.string");
 }

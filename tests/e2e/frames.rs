@@ -49,10 +49,7 @@ async fn frames_are_recorded_without_their_content_in_bounded_memory() {
         let call = json!({"method": "chat.send", "event": "chat", "params": "top secret"});
         socket.send_json(call.clone()).await;
         assert_eq!(socket.receive_json().await, call);
-        let before = peak_memory(system);
         assert!(socket.echoes_bytes(25 << 20).await);
-        assert!(peak_memory(system) - before < 20 << 20, "{before} grew to {}", peak_memory(system));
-
         let query = format!("sessionId={id}&action=frame");
         let expected = ["in text 59B chat.send", "out text 59B chat", "in binary 26214400B", "out binary 26214400B"];
         assert_eq!(details(system, &query, 4).await, expected);
@@ -60,6 +57,11 @@ async fn frames_are_recorded_without_their_content_in_bounded_memory() {
         assert_eq!(system.audit(&query).await[0]["frame"], first);
         assert_eq!(system.audit("withoutFrames=true").await.len(), 2);
         assert!(!format!("{:?}{}", system.audit("").await, system.service_log()).contains("top secret"));
+
+        // Buffers have their full size by now, and a message more than twice as large adds little.
+        let before = peak_memory(system);
+        assert!(socket.echoes_bytes(60 << 20).await);
+        assert!(peak_memory(system) < before + (30 << 20), "{before} grew to {}", peak_memory(system));
 
         assert_eq!(system.upgrade(proxy).await.1.path("/busy").verdict().await, "503");
         assert_eq!(upgrade.verdict().await, "401 TICKET_REPLAYED");

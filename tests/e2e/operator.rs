@@ -170,7 +170,7 @@ async fn tables_show_who_and_from_where_and_cannot_steer_the_terminal() {
         [ALICE, "alice", "open", "127.0.0.1", "2.0kB", "2.0kB", "Agent\\u{9b}2J\\u{202e}"]
     );
     system.cli(&["cut", row[0], "--reason", "a\x1b[2J\nb"]).await.succeeded();
-    assert!(system.cli(&["audit", "--action", "cut"]).await.succeeded().ends_with("a\\u{1b}[2J\\nb\n"));
+    assert!(system.cli(&["audit", "--action", "cut"]).await.succeeded().ends_with("a\\u{1b}[2J\\nb  -\n"));
     assert!(system.cli(&["sidecars"]).await.succeeded().contains(tools::CURRENT));
 }
 

@@ -28,7 +28,7 @@ await withBrowser(async (browser) => {
     await rowCount(page, 1);
     await press("ArrowDown", "Enter");
     const detail = page.getByRole("complementary");
-    await detail.getByText("admit admitted").waitFor();
+    await detail.getByRole("cell", { name: "admitted" }).waitFor();
     await detail.getByText(String.raw`<img src=x onerror=alert(1)> \u{202e}evil`, { exact: true }).waitFor();
     await press("Tab", "Tab", "Enter");
     await page.keyboard.type("<b>stolen</b> laptop");
@@ -52,7 +52,7 @@ await withBrowser(async (browser) => {
     await page.keyboard.type("ALICE@");
     await rowCount(page, 4);
     await press("ArrowDown", "ArrowDown", "Enter");
-    await detail.getByText("admit admitted").waitFor();
+    await detail.getByRole("cell", { name: "admitted" }).waitFor();
     await picture(page, "console");
     await page.emulateMedia({ colorScheme: "dark" });
     assert.equal(await page.evaluate(() => getComputedStyle(document.documentElement).backgroundColor), "rgb(20, 23, 28)");

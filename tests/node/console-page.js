@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 
 export async function withConsole(browser, url, options, scenario) {
-  const page = await browser.newPage({ viewport: { width: 1280, height: 640 }, ...options });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 540 }, ...options });
   page.setDefaultTimeout(40_000);
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));

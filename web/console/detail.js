@@ -40,7 +40,7 @@ export function detail(id, back) {
   /** @type {import("./table.js").Column<AuditEvent>[]} */
   const columns = [
     ["Time", (event) => time(event.at).slice(11)],
-    ["Event", (event) => `${event.action} ${event.outcome}`],
+    ["Event", (event) => (event.outcome.startsWith(event.action) ? event.outcome : `${event.action}: ${event.outcome}`)],
     ["By, and why", (event) => [event.actor, event.reason, event.action !== "admit" && event.detail].filter(Boolean).join(" · "), "wrap"],
   ];
   const trail = table({ path: "/v1/audit", field: "events", query: () => ({ sessionId: id }), key: (event) => String(event.id), columns, empty: "No events." });

@@ -2,7 +2,7 @@
 
 import { cut, kill, unlock } from "./actions.js";
 import { may } from "./api.js";
-import { h } from "./dom.js";
+import { h, printable } from "./dom.js";
 import { age, bytes, state, steps, time, toned } from "./format.js";
 import { table } from "./table.js";
 
@@ -73,7 +73,7 @@ export function sessions() {
     ["Age", (session) => age(session.durationMs)],
     ["In", (session) => bytes(session.bytesIn)],
     ["Out", (session) => bytes(session.bytesOut)],
-    ["User agent", (session) => session.userAgent, "wide"],
+    ["User agent", (session) => h("span", { title: printable(session.userAgent) }, session.userAgent), "wide"],
     ["Action", (session) => cuttable(session) && h("button", { onclick: () => cut(session) }, "Cut…")],
   ];
   const query = () => ({ search: search.asked(), state: closed.box.checked ? "all" : "live" });

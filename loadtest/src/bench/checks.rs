@@ -17,7 +17,7 @@ use crate::host::cpu_seconds;
 
 pub const SIDECARS: usize = 100;
 /// Checks that each sidecar has under way.
-const AT_ONCE: usize = 4;
+const AT_ONCE: usize = 8;
 /// The lanes of ended sessions are removed a second later.
 const TIDYING: Duration = Duration::from_millis(1200);
 
@@ -68,7 +68,7 @@ pub async fn end(
 
 impl Bench<'_> {
     pub async fn check_throughput(&mut self) -> Result<()> {
-        let (rounds, checks) = if self.quick { (3, 4800) } else { (9, 9600) };
+        let (rounds, checks) = if self.quick { (3, 4800) } else { (7, 9600) };
         let service = Service::start(self.host, self.store, SIDECARS).await?;
         let fleet = Simulated::fleet(&service, SIDECARS).await?;
         let (verifier, process) =

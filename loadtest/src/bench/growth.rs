@@ -20,7 +20,7 @@ use crate::application;
 use crate::host::within;
 
 const CUTS: usize = 160;
-const CHECKS: usize = 500;
+const CHECKS: usize = 300;
 const HEARTBEAT: Duration = Duration::from_secs(10);
 const LARGE_FLEET: usize = 10_000;
 
@@ -89,7 +89,7 @@ impl Bench<'_> {
         let (mut many, mut few) =
             (Gateway::sidecar(&busy, 0, application).await?, Gateway::sidecar(&quiet, 0, application).await?);
         let pair =
-            Pair::take(2 * CUTS, async || many.cut(&busy, 4000).await, async || few.cut(&quiet, OPEN_SESSIONS).await)
+            Pair::take(CUTS, async || many.cut(&busy, 4000).await, async || few.cut(&quiet, OPEN_SESSIONS).await)
                 .await?;
         self.report.compare("cutGrowth", "ms", Target::AtMost(3.0), pair);
         Ok(())

@@ -20,12 +20,16 @@ async fn tickets(service: &Service, tenant: usize, samples: usize) -> Result<imp
 
 impl Bench<'_> {
     pub async fn latencies(&mut self) -> Result<()> {
-        let [upgrades, cuts, echoes] = if self.quick { [200, 80, 3000] } else { [1000, 320, 20_000] };
+        let [upgrades, cuts, echoes] = if self.quick { [150, 64, 2000] } else { [600, 224, 20_000] };
         let (service, application) =
             (Service::start(self.host, self.store, 2).await?, application::start(|_| ()).await?);
         let (mut ours, mut commits) =
             (Gateway::sidecar(&service, 0, application).await?, Database::start(self.host, self.store).await?);
 
+        // As with the floor's file, SQLite's log is first brought to its full size.
+        for _ in 0..1100 {
+            service.mint(0).await?;
+        }
         let (allows, _process) = floor::start(self.host, None).await?;
         let checked = Gateway::plain(self.host, 0, vec![check_filter()], allows, application).await?;
         let (mut fresh, any) = (tickets(&service, 0, upgrades).await?, service.mint(0).await?);
@@ -50,7 +54,7 @@ impl Bench<'_> {
     }
 
     pub async fn other_ways(&mut self) -> Result<()> {
-        const SAMPLES: usize = 500;
+        const SAMPLES: usize = 300;
         let settings = host::settings(3, |tenant| ["", "istio = 'tether'", "frames = 'audit'"][tenant]);
         let (service, application) =
             (Service::with(self.host, self.store, &settings).await?, application::start(|_| ()).await?);

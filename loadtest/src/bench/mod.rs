@@ -23,7 +23,7 @@ pub use report::Report;
 
 use crate::host::Host;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Part {
     Check,
     Latency,
@@ -34,7 +34,7 @@ pub enum Part {
     Others,
     Steady,
     Memory,
-    /// Repeat the other parts on three replicas
+    /// On three replicas instead; alone, every part that depends on the store
     Postgres,
 }
 
@@ -46,26 +46,37 @@ pub struct Bench<'a> {
     report: &'a mut Report,
 }
 
-pub async fn run(host: &Arc<Host>, quick: bool, only: &[Part], report: &mut Report) -> Result<()> {
+/// Returns whether every part ran to its end. One that fails does not stop the others.
+pub async fn run(host: &Arc<Host>, quick: bool, only: &[Part], report: &mut Report) -> bool {
     let only = if quick { &[Part::Check, Part::Latency] } else { only };
     let wanted = |part| only.is_empty() || only.contains(&part) || only == [Part::Postgres];
     let stores = [(Kind::Sqlite, only.is_empty() || !wanted(Part::Postgres)), (Kind::Postgres, wanted(Part::Postgres))];
+    let mut complete = true;
     for (store, _) in stores.into_iter().filter(|(_, wanted)| *wanted) {
         report.store = store;
         let mut bench = Bench { host, store, quick, report };
         for part in <Part as clap::ValueEnum>::value_variants().iter().filter(|part| wanted(**part)) {
-            match (part, store) {
-                (Part::Check, _) => bench.check_throughput().await?,
-                (Part::Latency, _) => bench.latencies().await?,
-                (Part::Growth, _) => bench.cut_growth().await?,
-                (Part::Fleet, _) => bench.fleet_growth().await?,
-                (Part::History, _) => bench.history_growth().await?,
-                (Part::Steady, _) => bench.steady_checks().await?,
-                (Part::Others, Kind::Sqlite) => bench.other_ways().await?,
-                (Part::Memory, Kind::Sqlite) => bench.memory().await?,
-                _ => {}
+            if let Err(error) = bench.measure(*part).await {
+                eprintln!("{store:?} {part:?} FAILED: {error:#}");
+                complete = false;
             }
         }
     }
-    Ok(())
+    complete
+}
+
+impl Bench<'_> {
+    async fn measure(&mut self, part: Part) -> Result<()> {
+        match (part, self.store) {
+            (Part::Check, _) => self.check_throughput().await,
+            (Part::Latency, _) => self.latencies().await,
+            (Part::Growth, _) => self.cut_growth().await,
+            (Part::Fleet, _) => self.fleet_growth().await,
+            (Part::History, _) => self.history_growth().await,
+            (Part::Steady, _) => self.steady_checks().await,
+            (Part::Others, Kind::Sqlite) => self.other_ways().await,
+            (Part::Memory, Kind::Sqlite) => self.memory().await,
+            (Part::Others | Part::Memory | Part::Postgres, _) => Ok(()),
+        }
+    }
 }

@@ -112,10 +112,13 @@ impl Service {
     pub async fn until_gauge(&self, name: &str, count: usize) -> Result<()> {
         let (url, line) =
             (format!("http://{}/metrics", self.replica(0).health), format!("\nlanekeeper_{name} {count}\n"));
-        while !self.http.get(&url).send().await?.text().await?.contains(&line) {
-            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
-        }
-        Ok(())
+        let reached = async {
+            while !self.http.get(&url).send().await?.text().await?.contains(&line) {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            }
+            Ok(())
+        };
+        host::within(line.trim(), reached).await?
     }
 
     fn processes(&self) -> impl Iterator<Item = &Child> {

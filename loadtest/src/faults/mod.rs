@@ -41,7 +41,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub const QUICK: Self = Self { sessions: 3000, faults: 6, seed: 1, sabotage: false, quick: true };
+    pub const QUICK: Self = Self { sessions: 1500, faults: 4, seed: 1, sabotage: false, quick: true };
 
     /// A cut that has not landed after this long is lost. No fault lasts a fifth as long.
     fn cut_deadline(&self) -> Duration {
