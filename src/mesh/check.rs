@@ -12,6 +12,7 @@ use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::protobuf::value::Kind;
 use envoy_types::pb::google::protobuf::{Struct, Value};
 use envoy_types::pb::google::rpc;
+use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
@@ -54,9 +55,27 @@ struct Asked {
     place: Result<(Via, Arc<Tenant>), Refusal>,
 }
 
+/// Runs in the caller's task, and in one of its own if the caller is cancelled.
+struct Unstoppable(Option<BoxFuture<'static, ()>>);
+
+impl Unstoppable {
+    async fn run(&mut self) {
+        OptionFuture::from(self.0.as_mut()).await;
+        self.0 = None;
+    }
+}
+
+impl Drop for Unstoppable {
+    fn drop(&mut self) {
+        if let Some(rest) = self.0.take().filter(|_| !std::thread::panicking()) {
+            tokio::spawn(rest);
+        }
+    }
+}
+
 #[tonic::async_trait]
 impl Authorization for Checker {
-    /// Envoy cancels the call when the client leaves. A task of its own sees the commit and the audit
+    /// Envoy cancels the call when the client leaves. The check then goes on, sees the commit and the audit
     /// through, and takes back a session that nobody is left to hear of.
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
         let (this, caller) = (self.clone(), Caller::of(request.extensions())?);
@@ -84,7 +103,10 @@ impl Authorization for Checker {
                 }
             }
         };
-        tokio::spawn(check.instrument(span));
+        let mut check = Unstoppable(Some(Box::pin(check.instrument(span))));
+        // Dropped before `check`, which therefore finds that nobody is listening.
+        let response = response;
+        check.run().await;
         response.await.map(Response::new).map_err(|_| Status::internal("the check failed"))
     }
 }

@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use envoy_types::pb::envoy::service::auth::v3::CheckResponse;
 use futures_util::future::try_join_all;
 use tokio::task::JoinSet;
 
 use super::report::Target;
 use super::samples::{Pair, median, millis_since, quantile};
 use super::service::{Service, Ticket};
-use super::simulated::{Link, Simulated};
+use super::simulated::{Link, Reply, Simulated};
 use super::{Bench, floor};
 use crate::host::cpu_seconds;
 
@@ -22,7 +21,7 @@ const AT_ONCE: usize = 8;
 const TIDYING: Duration = Duration::from_millis(1200);
 
 /// Ticket `n` is for sidecar `n % links.len()`. Returns each sidecar's replies, and the rate a second.
-pub async fn check_all(links: &[Link], tickets: &[Ticket]) -> Result<(Vec<(usize, CheckResponse)>, f64)> {
+pub async fn check_all(links: &[Link], tickets: &[Ticket]) -> Result<(Vec<(usize, Reply)>, f64)> {
     let (callers, mut calls) = (links.len() * AT_ONCE, JoinSet::new());
     let shares: Vec<Vec<_>> =
         (0..callers).map(|first| tickets.iter().skip(first).step_by(callers).cloned().collect()).collect();
@@ -47,7 +46,7 @@ fn links_of(fleet: &[Simulated]) -> Vec<Link> {
 }
 
 /// Admits `count` sessions, and returns them with the rate.
-pub async fn admit(service: &Service, fleet: &[Simulated], count: usize) -> Result<(Vec<(usize, CheckResponse)>, f64)> {
+pub async fn admit(service: &Service, fleet: &[Simulated], count: usize) -> Result<(Vec<(usize, Reply)>, f64)> {
     check_all(
         &links_of(fleet),
         &service.mint_all(fleet.iter().map(|sidecar| sidecar.tenant).cycle().take(count)).await?,
@@ -56,12 +55,7 @@ pub async fn admit(service: &Service, fleet: &[Simulated], count: usize) -> Resu
 }
 
 /// `left` is how many live sessions remain.
-pub async fn end(
-    service: &Service,
-    fleet: &[Simulated],
-    sessions: &[(usize, CheckResponse)],
-    left: usize,
-) -> Result<()> {
+pub async fn end(service: &Service, fleet: &[Simulated], sessions: &[(usize, Reply)], left: usize) -> Result<()> {
     sessions.iter().try_for_each(|(sidecar, admitted)| fleet[*sidecar].report(admitted, true))?;
     service.until_gauge("sessions", left).await
 }

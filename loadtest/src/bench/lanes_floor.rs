@@ -64,7 +64,7 @@ impl LanesFloor {
     pub async fn start(service: &Service, tenant: usize, application: SocketAddr, cuts: usize) -> Result<Self> {
         let (recorder, mut replies) = (Simulated::start(service, tenant).await?, VecDeque::new());
         for ticket in service.mint_all(std::iter::repeat_n(tenant, OPEN_SESSIONS + cuts)).await? {
-            replies.push_back(recorder.link.check(&ticket).await?);
+            replies.push_back(recorder.link.check(&ticket).await?.whole()?);
         }
         let lane = |reply: &CheckResponse| match reply.dynamic_metadata.as_ref()?.fields.get("lane")?.kind.clone()? {
             Kind::StringValue(lane) => Some(lane),

@@ -15,15 +15,18 @@ use envoy_types::pb::envoy::service::accesslog::v3::StreamAccessLogsMessage;
 use envoy_types::pb::envoy::service::accesslog::v3::access_log_service_client::AccessLogServiceClient;
 use envoy_types::pb::envoy::service::accesslog::v3::stream_access_logs_message::{HttpAccessLogEntries, LogEntries};
 use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Request as Attempt};
-use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
 use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, CheckResponse};
 use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
 use envoy_types::pb::envoy::service::discovery::v3::{DeltaDiscoveryRequest, Resource};
 use envoy_types::pb::google::protobuf::UInt32Value;
+use envoy_types::pb::google::rpc::Status;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use prost::Message;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
 
 use super::service::{Service, Ticket};
@@ -35,6 +38,25 @@ const TYPES: [&str; 3] = ["cluster.v3.Cluster", "listener.v3.Listener", "route.v
 
 /// By type URL and name.
 pub type Held = HashMap<String, HashMap<String, Resource>>;
+
+/// A `CheckResponse`, left encoded so that the callers take as little as they can from the server's cores.
+#[derive(prost::Message)]
+pub struct Reply {
+    #[prost(message, optional, tag = "1")]
+    status: Option<Status>,
+    #[prost(bytes = "vec", optional, tag = "2")]
+    denied: Option<Vec<u8>>,
+    #[prost(bytes = "vec", optional, tag = "3")]
+    allowed: Option<Vec<u8>>,
+    #[prost(bytes = "vec", optional, tag = "4")]
+    metadata: Option<Vec<u8>>,
+}
+
+impl Reply {
+    pub fn whole(&self) -> Result<CheckResponse> {
+        Ok(CheckResponse::decode(&*self.encode_to_vec())?)
+    }
+}
 
 /// The connection, which is all that is needed to ask a floor.
 #[derive(Clone)]
@@ -57,7 +79,7 @@ impl Link {
     }
 
     /// Fails unless it is admitted.
-    pub async fn check(&self, ticket: &Ticket) -> Result<CheckResponse> {
+    pub async fn check(&self, ticket: &Ticket) -> Result<Reply> {
         let headers = [
             (":authority", "alice.example.test"),
             (":method", "GET"),
@@ -86,9 +108,12 @@ impl Link {
             ..Default::default()
         };
         let request = self.request(CheckRequest { attributes: Some(attributes) });
-        let response = AuthorizationClient::new(self.channel.clone()).check(request).await?.into_inner();
+        let (mut client, path) =
+            (Grpc::new(self.channel.clone()), PathAndQuery::from_static("/envoy.service.auth.v3.Authorization/Check"));
+        client.ready().await?;
+        let response: Reply = client.unary(request, path, tonic_prost::ProstCodec::default()).await?.into_inner();
         if response.status.as_ref().is_none_or(|status| status.code != 0) {
-            bail!("a Check was refused: {:?}", response.http_response);
+            bail!("a Check was refused: {:?}", response.whole()?.http_response);
         }
         Ok(response)
     }
@@ -129,9 +154,9 @@ impl Simulated {
     }
 
     /// Reports the 101 or the end of a session that Check has admitted.
-    pub fn report(&self, admitted: &CheckResponse, ended: bool) -> Result<()> {
+    pub fn report(&self, admitted: &Reply, ended: bool) -> Result<()> {
         let metadata =
-            [("envoy.filters.http.ext_authz".into(), admitted.dynamic_metadata.clone().context("no metadata")?)];
+            [("envoy.filters.http.ext_authz".into(), admitted.whole()?.dynamic_metadata.context("no metadata")?)];
         let kind =
             if ended { AccessLogType::DownstreamEnd } else { AccessLogType::DownstreamTunnelSuccessfullyEstablished };
         let common = AccessLogCommon {
