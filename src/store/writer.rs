@@ -22,9 +22,10 @@ use crate::domain::time::Time;
 
 const QUEUE: usize = 4096;
 /// From each queue, so that none can starve another.
-const BATCH: usize = 256;
-/// After a batch of this many, the writer lets the next one fill.
-const BUSY: usize = 8;
+const BATCH: usize = 512;
+/// After a batch of this many, the writer lets the next one fill. With fewer, the waiting itself would
+/// keep batches this large at a moderate load, and slow every write.
+const BUSY: usize = 128;
 const LONGEST_LINGER: Duration = Duration::from_millis(12);
 /// A batch that waits or takes longer may have held up sidecars' reports.
 const SLOW: Duration = Duration::from_secs(2);
