@@ -113,6 +113,13 @@ pub enum Cause {
     NotTethered,
 }
 
+impl Cause {
+    /// Whether the tether closes the socket by itself, and tells the client why.
+    pub fn has_close_frame(self) -> bool {
+        matches!(self, Self::Violation | Self::ServiceStopped)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, AsRefStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum State {

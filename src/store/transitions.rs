@@ -206,10 +206,12 @@ impl Tx {
         let (withdrawn, ended) =
             (before.withdrawal.is_none() && withdrawal.is_some(), before.end.is_none() && end.is_some());
         if let Carrier::Lane(sidecar, lane) = carrier {
-            if withdrawn {
+            // A prompt push could overtake the close frame that the tether is sending.
+            let by_tether = withdrawal.is_some_and(|withdrawal| withdrawal.cause.has_close_frame());
+            if withdrawn && !by_tether {
                 self.announce(Change(Topic::Lanes(sidecar.clone()), Some(lane.bank())));
             }
-            if ended {
+            if ended || (withdrawn && by_tether) {
                 self.announce(Change(Topic::EndedLanes(sidecar.clone()), Some(lane.bank())));
             }
         }

@@ -14,7 +14,7 @@ use crate::domain::names::{SessionId, SidecarId};
 pub enum Topic {
     /// A change that the sidecar must get at once: a withdrawal or, with no bank, more spares.
     Lanes(SidecarId),
-    /// A session ended, and its lane can go whenever convenient.
+    /// A session ended, or its tether is closing it, and its lane can go whenever convenient.
     EndedLanes(SidecarId),
     /// More spares have been acknowledged.
     Spares(SidecarId),

@@ -78,13 +78,13 @@ async fn a_denied_call_never_arrives_however_it_is_sent() {
         let plain = br#"{"method":"config.set"}"#;
         let late = format!(r#"{{"params":"{}","method":"config.set"}}"#, "x".repeat(3 << 20));
         for bytes in [
+            frame(0x81, MASK, late.as_bytes()),
             frame(0x81, MASK, plain),
             frame(0x82, MASK, plain),
             fragments(1, MASK, plain, 1),
             frame(0x81, MASK, br#"{"\u006dethod":"config\u002eset"}"#),
             frame(0x81, MASK, br#"{"method":"chat.send","method":"config.set"}"#),
             frame(0x81, MASK, br#"{"method":"config.set","method":"chat.send"}"#),
-            frame(0x81, MASK, late.as_bytes()),
         ] {
             let mut socket = system.open(proxy).await;
             socket.send_json(json!({})).await;

@@ -74,6 +74,8 @@ async fn a_cut_that_was_pending_at_a_crash_lands_after_it() {
             system.sidecar_with(SidecarOptions { service: Some(relay.address), flags, ..Default::default() }).await;
         let (mut target, mut bystander) = (system.open(&sidecar).await, system.open(&sidecar).await);
         system.kill_service().await;
+        // A connection that outlived the stall would swallow Envoy's report of the close.
+        until("Envoy's connections to end", async || relay.connections() == 0).await;
         relay.stall(true);
         system.start_service().await;
         let cut = system.cut(&target.id).await;
