@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 
 use super::postgres::Postgres;
-use super::sql::{Database, Row, Transaction, Value, in_groups, params};
+use super::sql::{Database, Row, Transaction, Value, params};
 use super::sqlite::Sqlite;
 use crate::domain::secret::Secret;
 
@@ -57,9 +57,7 @@ async fn copy_table(source: &Sqlite, tx: &mut dyn Transaction, table: &str) -> a
             };
             columns.iter().map(value).collect()
         };
-        for (insert, values) in in_groups(&insert, rows.iter().map(values).collect::<Result<_, _>>()?) {
-            tx.execute(&insert, values).await?;
-        }
+        tx.fetch_for(&insert, rows.iter().map(values).collect::<Result<_, _>>()?).await?;
     }
     if columns.iter().any(|(name, _)| name == "seq") {
         tx.execute(

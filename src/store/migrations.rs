@@ -37,6 +37,7 @@ pub fn for_postgres(sql: &str) -> String {
         .replace(" INTEGER", " BIGINT")
         .replace(" TEXT", " TEXT COLLATE \"C\"")
         .replace(") STRICT;", ");")
+        .replace("-- PostgreSQL only: ", "")
 }
 
 impl From<MigrateError> for OpenError {

@@ -34,6 +34,7 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL enable_seqscan = off;
     SET LOCAL enable_hashjoin = off;
     SET LOCAL enable_mergejoin = off;
+    SET LOCAL plan_cache_mode = force_generic_plan;
     SET LOCAL jit = off;
     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     SELECT pg_advisory_xact_lock(hashtext('lanekeeper'))";
@@ -180,6 +181,33 @@ impl Database for Postgres {
 impl Transaction for Borrowed {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
         patiently(query(sql, params).fetch_all(self.connection()?)).await.map(rows)
+    }
+
+    /// Each column is one array, so that any number of rows takes one round trip and one plan.
+    async fn fetch_for(&mut self, sql: &str, given: Vec<Vec<Value>>) -> Result<Vec<Row>> {
+        let Some(first) = given.first() else { return Ok(Vec::new()) };
+        let list = |prefix| (1..=first.len()).map(|n| format!("{prefix}{n}")).collect::<Vec<_>>().join(",");
+        // The usual case when the service is calm, and cheaper without arrays.
+        if given.len() == 1 {
+            return self.fetch(&sql.replace("{rows}", &format!("VALUES ({})", list("$"))), first.clone()).await;
+        }
+        let table = format!("SELECT * FROM unnest({}) AS given ({})", list("$"), list("column"));
+        let mut query = sqlx::query(AssertSqlSafe(sql.replace("{rows}", &table)));
+        for n in 0..first.len() {
+            let (mut ints, mut texts) = (Vec::new(), Vec::new());
+            for row in &given {
+                match &row[n] {
+                    Value::Int(int) => ints.push(*int),
+                    Value::Text(text) => texts.push(text.as_deref()),
+                }
+            }
+            query = match (ints.is_empty(), texts.is_empty()) {
+                (true, _) => query.bind(texts),
+                (_, true) => query.bind(ints),
+                _ => return Err(StoreError::Database(format!("column{} has both numbers and text", n + 1))),
+            };
+        }
+        patiently(query.fetch_all(self.connection()?)).await.map(rows)
     }
 
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {

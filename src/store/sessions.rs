@@ -28,6 +28,8 @@ pub struct SessionFilter {
     pub liveness: Liveness,
 }
 
+/// Always true. A query that goes through all live sessions needs it for their index on PostgreSQL.
+pub(super) const BY_SEQ: &str = "admitted_at > 0";
 const SEARCH: &str = "id || ' ' || email || ' ' || tenant || ' ' || address LIKE ? ESCAPE '!'";
 
 fn escape_like(text: &str) -> String {
@@ -36,10 +38,10 @@ fn escape_like(text: &str) -> String {
 
 impl Store {
     pub async fn totals(&self) -> Result<Totals> {
-        let query = "SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut' AND carrier <> 'unwatched') AS pending,
+        let query = format!("SELECT COUNT(*) AS live, COUNT(*) FILTER (WHERE withdrawn_for = 'cut' AND carrier <> 'unwatched') AS pending,
                          (SELECT COUNT(stream) FROM sidecars) AS connected
-                     FROM sessions WHERE ended_at IS NULL";
-        let row = &self.database.fetch(query, params![]).await?[0];
+                     FROM sessions WHERE ended_at IS NULL AND {BY_SEQ}");
+        let row = &self.database.fetch(&query, params![]).await?[0];
         Ok(Totals { sessions: row.int("live")?, pending_cuts: row.int("pending")?, sidecars: row.int("connected")? })
     }
 
@@ -50,6 +52,7 @@ impl Store {
             None
         };
         let conditions = Conditions::default()
+            .always(BY_SEQ)
             .and_some("email = ?", filter.user)
             .and_some("tenant = ?", filter.tenant)
             .and_some("address = ?", filter.address)

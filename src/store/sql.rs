@@ -1,6 +1,5 @@
 //! The seam between the store's queries and a database driver.
 
-use std::fmt::Write;
 use std::str::FromStr;
 
 use async_trait::async_trait;
@@ -36,6 +35,8 @@ pub trait Database: Send + Sync {
 #[async_trait]
 pub trait Transaction: Send {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>>;
+    /// For SQL in which `{rows}` stands for a table of `rows`, with `column1`, `column2`, ...
+    async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>>;
     /// Returns the number of rows changed.
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64>;
     /// Returns once it is on disk. Other replicas, if there can be any, are told of the `changes`.
@@ -144,31 +145,6 @@ impl Row {
     pub fn text<T: FromStr>(&self, column: &'static str) -> Result<T> {
         self.maybe_text(column)?.ok_or(StoreError::Corrupt(column))
     }
-}
-
-/// `sql` once for each group of `rows`, with `VALUES` and the group in place of `{rows}`. Group sizes are
-/// powers of two, which keeps the number of prepared statements small.
-pub fn in_groups(sql: &str, rows: Vec<Vec<Value>>) -> impl Iterator<Item = (String, Vec<Value>)> {
-    const LARGEST: usize = 64;
-    let mut rows = rows.into_iter();
-    std::iter::from_fn(move || {
-        let (width, count) = (rows.as_slice().first()?.len(), 1 << rows.len().min(LARGEST).ilog2());
-        let mut values = "VALUES (".to_owned();
-        for n in 1..=count * width {
-            let _ = write!(
-                values,
-                "${n}{}",
-                if n % width != 0 {
-                    ","
-                } else if n < count * width {
-                    "),("
-                } else {
-                    ")"
-                }
-            );
-        }
-        Some((sql.replace("{rows}", &values), rows.by_ref().take(count).flatten().collect()))
-    })
 }
 
 /// A `WHERE` clause built from optional conditions. Only placeholders are ever put into the SQL.

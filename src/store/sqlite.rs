@@ -3,6 +3,7 @@
 //! A statement takes microseconds, less than handing it to another thread would. So it runs where it
 //! is called: on the writer's own thread, on the blocking pool, or for a look-up in the caller's task.
 
+use std::fmt::Write;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -115,6 +116,31 @@ fn fetch(connection: &Connection, sql: &str, params: &[Value]) -> Result<Vec<Row
     Ok(rows(statement.raw_query().mapped(read).collect::<Result<_, _>>()?))
 }
 
+/// `sql` once for each group of `rows`, with `VALUES` and the group in place of `{rows}`. Group sizes are
+/// powers of two, which keeps the number of prepared statements small.
+fn in_groups(sql: &str, rows: Vec<Vec<Value>>) -> impl Iterator<Item = (String, Vec<Value>)> {
+    const LARGEST: usize = 64;
+    let mut rows = rows.into_iter();
+    std::iter::from_fn(move || {
+        let (width, count) = (rows.as_slice().first()?.len(), 1 << rows.len().min(LARGEST).ilog2());
+        let mut values = "VALUES (".to_owned();
+        for n in 1..=count * width {
+            let _ = write!(
+                values,
+                "${n}{}",
+                if n % width != 0 {
+                    ","
+                } else if n < count * width {
+                    "),("
+                } else {
+                    ")"
+                }
+            );
+        }
+        Some((sql.replace("{rows}", &values), rows.by_ref().take(count).flatten().collect()))
+    })
+}
+
 impl Readers {
     fn idle(&self) -> std::sync::MutexGuard<'_, Option<Vec<Connection>>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
@@ -166,6 +192,14 @@ struct Writing(OwnedMutexGuard<Option<Connection>>);
 impl Transaction for Writing {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
         fetch(self.0.as_ref().ok_or(StoreError::Closed)?, sql, &params)
+    }
+
+    async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>> {
+        let mut found = Vec::new();
+        for (sql, params) in in_groups(sql, rows) {
+            found.extend(fetch(self.0.as_ref().ok_or(StoreError::Closed)?, &sql, &params)?);
+        }
+        Ok(found)
     }
 
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {

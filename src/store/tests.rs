@@ -268,6 +268,27 @@ async fn a_store_from_a_newer_release_is_refused(scratch: Scratch) {
     assert!(matches!(Store::open(&scratch.location, NOW).await, Err(OpenError::TooNew(999))));
 }
 
+#[tokio::test]
+async fn statistics_without_a_live_session_do_not_lead_postgres_to_a_wrong_index() {
+    let scratch = Scratch::on(Some(server::Postgres::start(None, None))).await;
+    scratch.ready().await;
+    for session in join_all((0..20).map(|_| scratch.admit(fresh_permit()))).await {
+        scratch.end(&session.unwrap()).await;
+    }
+    scratch.store.database.fetch("VACUUM ANALYZE", params![]).await.unwrap();
+    let mut tx = scratch.store.database.begin().await.unwrap();
+    for (condition, index) in [
+        ("email = 'a'", "live_by_email"),
+        ("sidecar = 'a' AND lane = 1", "live_by_lane"),
+        (super::sessions::BY_SEQ, "live_by_seq"),
+    ] {
+        let query = format!("EXPLAIN SELECT * FROM sessions WHERE ended_at IS NULL AND {condition}");
+        let plan = tx.fetch(&query, params![]).await.unwrap();
+        let plan: String = plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect();
+        assert!(plan.contains(index), "{plan}");
+    }
+}
+
 macro_rules! on_both_databases {
     ($($behaviour:ident),* $(,)?) => {$(
         mod $behaviour {

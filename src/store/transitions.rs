@@ -1,6 +1,6 @@
 //! Changing sessions. The rules are [`Session`]'s; this loads, applies, saves and announces.
 
-use super::sessions::session;
+use super::sessions::{BY_SEQ, session};
 use super::sql::{Conditions, params};
 use super::watch::Change;
 use super::writer::{Priority, Tx};
@@ -108,7 +108,7 @@ impl Store {
     }
 
     async fn candidates(&self, conditions: &Conditions) -> Result<Vec<i64>> {
-        let query = format!("SELECT seq FROM sessions WHERE {} LIMIT {SWEEP}", conditions.sql());
+        let query = format!("SELECT seq FROM sessions WHERE {BY_SEQ} AND {} LIMIT {SWEEP}", conditions.sql());
         self.database.fetch(&query, conditions.params.clone()).await?.iter().map(|row| row.int("seq")).collect()
     }
 }

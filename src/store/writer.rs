@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::admission::Admission;
 use super::reports::Heard;
-use super::sql::{Database, Row, Transaction, Value, in_groups};
+use super::sql::{Database, Row, Transaction, Value};
 use super::watch::{Change, Watchers};
 use super::{Result, StoreError};
 use crate::domain::audit::Event;
@@ -60,20 +60,13 @@ impl Tx {
         self.transaction.execute(sql, params).await
     }
 
-    /// For SQL with `{rows}` in it; see [`in_groups`].
+    /// See [`Transaction::fetch_for`].
     pub async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>> {
-        let mut found = Vec::new();
-        for (sql, params) in in_groups(sql, rows) {
-            found.extend(self.fetch(&sql, params).await?);
-        }
-        Ok(found)
+        if rows.is_empty() { Ok(Vec::new()) } else { self.transaction.fetch_for(sql, rows).await }
     }
 
     pub async fn execute_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<()> {
-        for (sql, params) in in_groups(sql, rows) {
-            self.execute(&sql, params).await?;
-        }
-        Ok(())
+        self.fetch_for(sql, rows).await.map(drop)
     }
 
     /// Watchers hear of it after the commit.
