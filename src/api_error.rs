@@ -3,38 +3,12 @@
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderValue, StatusCode, header};
-use strum::IntoStaticStr;
 use tonic::metadata::MetadataValue;
 
-use crate::domain::login::LoginRefusal;
-use crate::domain::tenant::Unresolved;
-use crate::store::StoreError;
+use crate::domain::error::{ApiError, Code};
 
 /// Where gRPC callers find the code.
 pub const CODE_METADATA: &str = "x-lanekeeper-code";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
-#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
-pub enum Code {
-    BadRequest,
-    Unauthorized,
-    Forbidden,
-    Locked,
-    NoTenant,
-    NotFound,
-    MethodNotAllowed,
-    AmbiguousTenant,
-    AmbiguousSession,
-    PodNotReady,
-    NotCuttable,
-    TooLarge,
-    RateLimited,
-    ProviderUnavailable,
-    Internal,
-    TenantsNotLoaded,
-    ClusterUnavailable,
-    StoreUnavailable,
-}
 
 impl Code {
     fn statuses(self) -> (StatusCode, tonic::Code) {
@@ -54,41 +28,6 @@ impl Code {
             Self::StoreUnavailable | Self::ProviderUnavailable | Self::TenantsNotLoaded | Self::ClusterUnavailable => {
                 (StatusCode::SERVICE_UNAVAILABLE, Grpc::Unavailable)
             }
-        }
-    }
-
-    pub fn because(self, message: impl Into<String>) -> ApiError {
-        ApiError { code: self, message: message.into(), retry_after: None }
-    }
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct ApiError {
-    pub code: Code,
-    pub message: String,
-    /// In seconds.
-    pub retry_after: Option<u64>,
-}
-
-impl From<StoreError> for ApiError {
-    fn from(error: StoreError) -> Self {
-        Code::StoreUnavailable.because(format!("{error}; try again"))
-    }
-}
-
-impl From<LoginRefusal> for ApiError {
-    fn from(refusal: LoginRefusal) -> Self {
-        if refusal == LoginRefusal::Locked { Code::Locked } else { Code::Unauthorized }.because(refusal.to_string())
-    }
-}
-
-impl From<Unresolved> for Code {
-    fn from(unresolved: Unresolved) -> Self {
-        match unresolved {
-            Unresolved::NoTenant => Self::NoTenant,
-            Unresolved::Ambiguous => Self::AmbiguousTenant,
-            Unresolved::NotLoaded => Self::TenantsNotLoaded,
         }
     }
 }

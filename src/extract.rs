@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use url::form_urlencoded;
 
-use crate::api_error::{ApiError, Code};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::text::clip;
 use crate::files;
 

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::api_error::{ApiError, Code};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::text::clip;
 use crate::domain::time::parse_duration;
 use crate::store::PageRequest;

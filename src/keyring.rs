@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use crate::api_error::{ApiError, Code};
 use crate::domain::audit::Event;
+use crate::domain::error::{ApiError, Code};
 use crate::domain::ticket::{BadKey, LEEWAY, MAX_TTL, SigningKey};
 use crate::domain::time::Time;
 use crate::store::{Store, Topic};

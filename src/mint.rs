@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::api_error::{ApiError, Code};
 use crate::directory::Directory;
 use crate::domain::audit::{Action, Actor, Event, SERVICE};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::Login;
 use crate::domain::names::Email;
 use crate::domain::refusal::Refusal;
 use crate::domain::secret::Secret;
 use crate::domain::tenant::Tenant;
-use crate::domain::ticket::Claims;
+use crate::domain::ticket::{Claims, Minted};
 use crate::domain::time::Time;
 use crate::keyring::Keyring;
-use crate::proto::{MintTicketResponse, timestamp};
 use crate::store::Store;
 
 type Result<T> = std::result::Result<T, ApiError>;
@@ -28,7 +27,7 @@ pub struct Minter {
 
 impl Minter {
     /// With no `login`, an operator is minting for a backend that has a login of its own.
-    pub async fn mint(&self, user: &Email, login: Option<&Login>, actor: &Actor) -> Result<MintTicketResponse> {
+    pub async fn mint(&self, user: &Email, login: Option<&Login>, actor: &Actor) -> Result<Minted> {
         let now = Time::now();
         let (tenant, generation) = match self.tenant(user, login.is_some(), now).await {
             Ok(found) => found,
@@ -43,13 +42,7 @@ impl Minter {
         let claims =
             Claims { login: login.map(|login| login.id.clone()), generation, ..Claims::new(&tenant, self.ttl, now) };
         let ticket = self.issue(&claims, actor).await?;
-        Ok(MintTicketResponse {
-            gateway_url: tenant.gateway_url.to_string(),
-            bootstrap_token: ticket.expose().into(),
-            tenant: tenant.name.to_string(),
-            session_id: claims.session.to_string(),
-            expires_at: timestamp(claims.expires_at()),
-        })
+        Ok(Minted { ticket, claims, gateway_url: tenant.gateway_url.to_string() })
     }
 
     /// A ticket with which the service itself passes the tenant's sidecar, lock or no lock. No route

@@ -6,7 +6,7 @@ use html_escape::encode_quoted_attribute as escape;
 use http::HeaderValue;
 use http::header::{self, ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY};
 
-use crate::api_error::{ApiError, Code};
+use crate::domain::error::{ApiError, Code};
 
 pub const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
 pub const CSS: &str = "text/css; charset=utf-8";

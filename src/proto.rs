@@ -5,6 +5,8 @@ use std::time::SystemTime;
 use prost_types::Timestamp;
 
 use crate::domain::audit::Event;
+use crate::domain::cut::CutOutcome;
+use crate::domain::ticket::Minted;
 use crate::domain::time::{Time, millis};
 use crate::domain::{lock, session, sidecar};
 
@@ -52,6 +54,31 @@ impl Session {
             cut: session.cut.map(|cut| Cut { by: cut.by, reason: cut.reason, due_at: timestamp(cut.due_at) }),
             ended_at: session.end.and_then(|end| timestamp(end.at)),
             end_cause: text(session.end.as_ref().map(|end| end.cause.as_ref())),
+        }
+    }
+}
+
+impl CutSessionResponse {
+    pub fn at(now: Time, outcome: CutOutcome) -> Self {
+        Self {
+            state: if outcome.pending.is_some() { "pending" } else { "closed" }.into(),
+            cause: text(outcome.pending),
+            already_closed: outcome.already_closed,
+            login: outcome.login.as_ref().into(),
+            other_sessions_cut: outcome.other_sessions_cut.try_into().unwrap_or(i64::MAX),
+            session: Some(Session::at(now, outcome.session)),
+        }
+    }
+}
+
+impl From<Minted> for MintTicketResponse {
+    fn from(Minted { ticket, claims, gateway_url }: Minted) -> Self {
+        Self {
+            gateway_url,
+            bootstrap_token: ticket.expose().into(),
+            tenant: claims.tenant.to_string(),
+            session_id: claims.session.to_string(),
+            expires_at: timestamp(claims.expires_at()),
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 
-use crate::api_error::{ApiError, Code};
+use crate::domain::error::{ApiError, Code};
 
 /// Callers are spread over this many buckets, however many there are. The hash is keyed, so nobody
 /// can pick whose bucket to share.

@@ -8,18 +8,19 @@ use serde_json::{Value, json};
 
 use super::visitor::User;
 use super::{Result, Shared};
-use crate::api_error::Code;
+use crate::domain::cut::CutOrder;
+use crate::domain::error::Code;
 use crate::domain::names::SessionId;
 use crate::domain::time::Time;
 use crate::extract::{Body, Query, Segment};
 use crate::input;
-use crate::kill::{CutOrder, cut_session};
+use crate::kill::cut_session;
 use crate::proto::{self, CutSessionResponse, ListSessionsResponse, MintTicketResponse};
 use crate::store::SessionFilter;
 
 pub async fn pod_token(broker: Shared, user: User) -> Result<Json<MintTicketResponse>> {
     broker.limits.mint_per_user.take(&user.login.user)?;
-    broker.minter.mint(&user.login.user, Some(&user.login), &user.actor).await.map(Json)
+    Ok(Json(broker.minter.mint(&user.login.user, Some(&user.login), &user.actor).await?.into()))
 }
 
 pub async fn me(user: User) -> Json<Value> {
@@ -64,7 +65,8 @@ pub async fn cut(
         .ok_or_else(|| Code::NotFound.because("you have no such session"))?;
     let reason = input::reason(cut.reason.as_deref().unwrap_or("cut by its user"))?;
     let order = CutOrder { actor: user.actor, reason, after: Duration::ZERO, revoke_login: cut.revoke_login };
-    let reply = cut_session(&broker.store, session, order).await?;
+    let outcome = cut_session(&broker.store, session, order).await?;
+    let reply = CutSessionResponse::at(Time::now(), outcome);
     Ok(Json(CutSessionResponse { session: reply.session.map(for_its_user), cause: String::new(), ..reply }))
 }
 

@@ -12,9 +12,9 @@ use serde::Deserialize;
 
 use super::visitor::Visitor;
 use super::{Broker, Result, Shared};
-use crate::api_error::Code;
 use crate::cookies::SetCookie;
 use crate::domain::address::is_loopback;
+use crate::domain::error::Code;
 use crate::domain::login::Identity;
 use crate::domain::names::Email;
 use crate::domain::time::Time;

@@ -13,7 +13,7 @@ use tower_http::cors::{AllowOrigin, CorsLayer};
 use url::Url;
 
 use super::{Broker, Shared};
-use crate::api_error::Code;
+use crate::domain::error::Code;
 use crate::extract::header_text;
 use crate::listener::Peer;
 

@@ -17,8 +17,8 @@ pub use hardening::redirect_router;
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::api_error::{ApiError, Code};
 use crate::config::{BrokerConfig, Listen};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::origin::Origin;
 use crate::domain::ticket::SigningKey;
 use crate::domain::time::Time;

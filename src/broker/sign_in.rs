@@ -6,9 +6,9 @@ use url::Url;
 
 use super::visitor::Visitor;
 use super::{Broker, Result, Shared};
-use crate::api_error::{ApiError, Code};
 use crate::cookies::{self, SetCookie};
 use crate::domain::audit::Action;
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::{Fingerprint, Identity};
 use crate::domain::secret::Secret;
 use crate::domain::time::Time;

@@ -9,8 +9,8 @@ use tokio::sync::Semaphore;
 
 use super::visitor::Visitor;
 use super::{Result, Shared, cookies, pages};
-use crate::api_error::{ApiError, Code};
 use crate::domain::audit::{Action, Event};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::Fingerprint;
 use crate::domain::secret::bearer;
 use crate::domain::time::Time;

@@ -9,10 +9,10 @@ use http::HeaderMap;
 use http::request::Parts;
 
 use super::{Broker, Result};
-use crate::api_error::{ApiError, Code};
 use crate::cookies;
 use crate::domain::address::client_address;
 use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::{self, Fingerprint, Login, LoginRefusal};
 use crate::domain::secret::bearer;
 use crate::domain::time::Time;

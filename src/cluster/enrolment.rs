@@ -18,8 +18,8 @@ use kube::runtime::watcher::{self, Event, watcher};
 use tokio::sync::{Mutex, Notify};
 
 use super::{Cluster, ClusterError, Explain};
-use crate::api_error::{ApiError, Code};
 use crate::domain::audit::{Action, Actor, Event as Audit};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::names::SidecarId;
 use crate::domain::secret::{Secret, sha256_hex};
 use crate::domain::sidecar::Enrolment;

@@ -5,7 +5,9 @@
 
 pub mod address;
 pub mod audit;
+pub mod cut;
 pub mod decision;
+pub mod error;
 pub mod forward;
 pub mod frames;
 pub mod handshake;

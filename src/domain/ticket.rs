@@ -43,6 +43,13 @@ pub struct Claims {
     pub exp: i64,
 }
 
+/// A signed ticket, what it says, and where its holder is to open the socket.
+pub struct Minted {
+    pub ticket: Secret,
+    pub claims: Claims,
+    pub gateway_url: String,
+}
+
 impl Claims {
     pub fn new(tenant: &Tenant, ttl: Duration, now: Time) -> Self {
         Self {

@@ -4,25 +4,17 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use crate::api_error::{ApiError, Code};
-use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::audit::{Action, Event};
+use crate::domain::cut::{CutOrder, CutOutcome};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::session::{Cut, Session, State, UNCUTTABLE};
 use crate::domain::time::Time;
-use crate::proto::{self, CutSessionResponse};
 use crate::store::{Store, StoreError, Topic};
 
 /// How long a caller is kept waiting for the sidecars' confirmation.
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(3);
 
-pub struct CutOrder {
-    pub actor: Actor,
-    pub reason: String,
-    pub after: Duration,
-    /// Also end the session's login, and with it that login's other sessions.
-    pub revoke_login: bool,
-}
-
-pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Result<CutSessionResponse, ApiError> {
+pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Result<CutOutcome, ApiError> {
     if order.revoke_login && !order.after.is_zero() {
         return Err(
             Code::BadRequest.because("after: revoking a login closes its sessions at once; leave one of the two out")
@@ -51,19 +43,12 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
     let ordered = ordered.ok_or_else(|| Code::NotFound.because("the session is no longer stored"))?;
     let already_closed = ordered.session.end.is_some();
     let mut sessions = confirmed(store, [ordered.session].into_iter().chain(ordered.of_its_login)).await?;
-    let pending = sessions.iter().find(|session| session.end.is_none());
-    let cause = match pending {
-        Some(session) => pending_cause(store, session).await?,
-        None => String::new(),
+    let pending = match sessions.iter().find(|session| session.end.is_none()) {
+        Some(session) => Some(pending_cause(store, session).await?),
+        None => None,
     };
-    Ok(CutSessionResponse {
-        state: if pending.is_some() { "pending" } else { "closed" }.into(),
-        cause,
-        already_closed,
-        login: ordered.login.as_ref().into(),
-        other_sessions_cut: sessions.len() as i64 - 1,
-        session: Some(proto::Session::at(Time::now(), sessions.swap_remove(0))),
-    })
+    let session = sessions.swap_remove(0);
+    Ok(CutOutcome { session, pending, already_closed, login: ordered.login, other_sessions_cut: sessions.len() })
 }
 
 pub async fn pending_cause(store: &Store, session: &Session) -> Result<String, StoreError> {

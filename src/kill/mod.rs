@@ -15,14 +15,14 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use cut::{CutOrder, confirmed, cut_session};
+pub use cut::{confirmed, cut_session};
 use tokio::time::Instant;
 
-use crate::api_error::{ApiError, Code};
 use crate::cluster::{Cluster, Enrolments};
 use crate::config::KillConfig;
 use crate::directory::Directory;
 use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::lock::{Lock, Outcome, PodAction, Step, StepName};
 use crate::domain::names::Email;
 use crate::domain::session::Session;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tonic::Status;
 
 use super::Mesh;
-use crate::api_error::Code;
+use crate::domain::error::Code;
 use crate::domain::secret::bearer;
 use crate::extract::header_text;
 use crate::listener::Peer;

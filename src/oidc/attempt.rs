@@ -13,8 +13,8 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use crate::api_error::{ApiError, Code};
 use crate::cookies::Cookies;
+use crate::domain::error::{ApiError, Code};
 use crate::domain::secret::{Secret, random};
 use crate::domain::time::Time;
 

@@ -4,8 +4,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Result, invalid};
-use crate::api_error::Code;
 use crate::config::OidcConfig;
+use crate::domain::error::Code;
 use crate::domain::login::{Identity, ProviderLogout};
 use crate::domain::text::clip;
 use crate::domain::ticket::LEEWAY;

@@ -4,8 +4,8 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::{Result, unavailable};
-use crate::api_error::ApiError;
 use crate::config::OidcConfig;
+use crate::domain::error::ApiError;
 
 const MAX_REPLY_BYTES: usize = 1 << 20;
 

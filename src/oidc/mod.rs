@@ -27,9 +27,9 @@ use oauth2::{
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::api_error::{ApiError, Code};
 use crate::config::OidcConfig;
 use crate::cookies::Cookies;
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::{Identity, ProviderLogout};
 use crate::domain::text::clip;
 use crate::domain::time::Time;

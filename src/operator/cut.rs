@@ -5,14 +5,15 @@ use std::time::Duration;
 use tracing::Instrument;
 
 use super::{Api, Caller, Result};
-use crate::api_error::Code;
 use crate::domain::audit::{Action, Event};
+use crate::domain::cut::CutOrder;
+use crate::domain::error::Code;
 use crate::domain::names::SessionPrefix;
 use crate::domain::operator::Role;
 use crate::domain::session::Session;
 use crate::domain::time::{DAY, Time};
 use crate::input;
-use crate::kill::{CutOrder, cut_session};
+use crate::kill::cut_session;
 use crate::proto::{CutSessionRequest, CutSessionResponse};
 use crate::telemetry::traces;
 
@@ -27,6 +28,7 @@ impl Api {
                 cut_session(&self.store, session, CutOrder { actor, reason, after, revoke_login: request.revoke_login })
                     .instrument(traces::continuing(caller.traceparent.as_deref(), span))
                     .await
+                    .map(|outcome| CutSessionResponse::at(Time::now(), outcome))
             }
             Err(error) => {
                 self.store

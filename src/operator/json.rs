@@ -8,7 +8,7 @@ use axum::{Json, Router};
 use http::request::Parts;
 
 use super::{Api, Caller, Result, console};
-use crate::api_error::ApiError;
+use crate::domain::error::ApiError;
 use crate::extract::{Body, Query, Segment};
 use crate::pages::{file, with_json_errors};
 use crate::proto::{CutSessionRequest, GetSessionRequest, KillUserRequest, UnlockUserRequest};

@@ -16,8 +16,8 @@ use std::sync::Arc;
 use http::HeaderMap;
 pub use sign_in::SignIn;
 
-use crate::api_error::{ApiError, Code};
 use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::operator::{Operator, Role};
 use crate::domain::secret::{Holders, bearer};
 use crate::domain::time::Time;
@@ -106,6 +106,6 @@ impl Api {
 
     async fn mint_ticket(&self, caller: Caller, request: MintTicketRequest) -> Result<MintTicketResponse> {
         let actor = self.authorize(&caller, Role::Mint, Action::Mint).await?;
-        self.minter.mint(&input::required("email", &request.email)?, None, &actor).await
+        self.minter.mint(&input::required("email", &request.email)?, None, &actor).await.map(Into::into)
     }
 }

@@ -12,10 +12,10 @@ use http::request::Parts;
 use serde_json::json;
 
 use super::{Api, Result};
-use crate::api_error::{ApiError, Code};
 use crate::config::ConsoleConfig;
 use crate::cookies::Cookies;
 use crate::domain::audit::{Action, Actor, Event};
+use crate::domain::error::{ApiError, Code};
 use crate::domain::login::Fingerprint;
 use crate::domain::operator::Operator;
 use crate::domain::secret::Secret;

@@ -47,6 +47,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 pub use watch::{Topic, Watch};
 
+use crate::domain::error::{ApiError, Code};
 use crate::domain::secret::{Secret, random};
 use crate::domain::time::Time;
 
@@ -71,6 +72,12 @@ pub enum StoreError {
     Overloaded,
     #[error("the store is closed")]
     Closed,
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        Code::StoreUnavailable.because(format!("{error}; try again"))
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

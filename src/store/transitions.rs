@@ -6,6 +6,7 @@ use super::watch::Change;
 use super::writer::{Priority, Tx};
 use super::{Result, Store, Topic};
 use crate::domain::audit::Event;
+use crate::domain::cut::LoginState;
 use crate::domain::names::SessionId;
 use crate::domain::session::{Carrier, Cause, Cut, MAX_AGE_GRACE, Session};
 use crate::domain::time::Time;
@@ -22,17 +23,6 @@ const SAVE_CLOSING: &str =
     cut_due_at = column6, cut_by = column7, cut_reason = column8, cut_trace = column9, withdrawn_for = column10,
     withdrawal_acked = column11, ended_at = column12, end_cause = column13
     FROM ({rows}) AS changed WHERE id = column1";
-
-/// What became of the login of a session that was cut.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::AsRefStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum LoginState {
-    /// An operator minted the ticket.
-    None,
-    /// Its browser can get another ticket.
-    Live,
-    Ended,
-}
 
 pub struct Ordered {
     pub session: Session,

@@ -1,0 +1,60 @@
+//! Why a call failed: a code for programs, and a message for people.
+
+use strum::IntoStaticStr;
+
+use super::login::LoginRefusal;
+use super::tenant::Unresolved;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
+pub enum Code {
+    BadRequest,
+    Unauthorized,
+    Forbidden,
+    Locked,
+    NoTenant,
+    NotFound,
+    MethodNotAllowed,
+    AmbiguousTenant,
+    AmbiguousSession,
+    PodNotReady,
+    NotCuttable,
+    TooLarge,
+    RateLimited,
+    ProviderUnavailable,
+    Internal,
+    TenantsNotLoaded,
+    ClusterUnavailable,
+    StoreUnavailable,
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<String>) -> ApiError {
+        ApiError { code: self, message: message.into(), retry_after: None }
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    pub code: Code,
+    pub message: String,
+    /// In seconds.
+    pub retry_after: Option<u64>,
+}
+
+impl From<LoginRefusal> for ApiError {
+    fn from(refusal: LoginRefusal) -> Self {
+        if refusal == LoginRefusal::Locked { Code::Locked } else { Code::Unauthorized }.because(refusal.to_string())
+    }
+}
+
+impl From<Unresolved> for Code {
+    fn from(unresolved: Unresolved) -> Self {
+        match unresolved {
+            Unresolved::NoTenant => Self::NoTenant,
+            Unresolved::Ambiguous => Self::AmbiguousTenant,
+            Unresolved::NotLoaded => Self::TenantsNotLoaded,
+        }
+    }
+}
