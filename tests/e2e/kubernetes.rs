@@ -2,7 +2,7 @@
 
 use reqwest::Method;
 
-use crate::harness::cluster::{Cluster, OWNER, SERVICES};
+use crate::harness::cluster::{Cluster, OWNER, PODS, SERVICES};
 use crate::harness::system::outcomes;
 use crate::harness::*;
 
@@ -139,6 +139,47 @@ async fn scaling_to_zero_is_undone_by_an_unlock_even_if_the_api_server_is_away_a
     until("the replicas to be back", async || replicas().await == 2).await;
     until("the lock to go", async || system.get("/v1/locks").await["locks"] == json!([])).await;
     assert_neighbour_untouched(&cluster).await;
+}
+
+#[tokio::test]
+async fn each_pod_action_has_its_effect_under_the_real_controllers() {
+    let (system, cluster) = System::with_cluster(&[]).await;
+    let _controllers = cluster.controllers();
+    let pods = async || cluster.get(PODS).await["items"].as_array().unwrap().clone();
+    let the_pod = async |other_than: &Value| {
+        let only = async || match pods().await.as_slice() {
+            [pod] if pod["metadata"]["uid"] != other_than["uid"] => Some(pod["metadata"].clone()),
+            _ => None,
+        };
+        eventually("a new pod", only).await
+    };
+    let kill = async |action: &str| {
+        let killed = system.kill(OWNER, json!({"pod": action})).await;
+        assert_eq!(killed["state"], "complete", "{killed}");
+    };
+    let first = the_pod(&Value::Null).await;
+
+    kill("delete").await;
+    let second = the_pod(&first).await;
+
+    // The label leaves the pod with its ReplicaSet, which would otherwise start an unquarantined one.
+    kill("quarantine").await;
+    let quarantined = cluster.pod(text(&second["name"])).await;
+    assert!(quarantined["labels"][LABEL] == "true" && quarantined["ownerReferences"][0]["kind"] == "ReplicaSet");
+    cluster.finish(text(&second["name"])).await;
+    let third = the_pod(&second).await;
+    until("the replacement's label", async || cluster.pod(text(&third["name"])).await["labels"][LABEL] == "true").await;
+
+    kill("scale").await;
+    until("the controllers to settle", async || {
+        let deployment = cluster.get(DEPLOYMENT).await;
+        deployment["status"]["observedGeneration"] == deployment["metadata"]["generation"]
+            && deployment["status"]["replicas"].is_null()
+            && pods().await.is_empty()
+    })
+    .await;
+    system.cli(&["unlock", OWNER]).await.succeeded();
+    assert!(the_pod(&third).await["labels"][LABEL].is_null());
 }
 
 #[tokio::test]

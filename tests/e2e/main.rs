@@ -22,6 +22,7 @@ mod kill;
 mod kubernetes;
 mod lifetime;
 mod logins;
+mod manifests;
 mod observability;
 mod openclaw;
 mod operator;

@@ -1,14 +1,14 @@
-//! A real kube-apiserver with RBAC, holding `manifests/example`. There is no kubelet and no
-//! controller, so tests make and finish off pods themselves.
+//! A real kube-apiserver with RBAC, holding `manifests/example`. There is no kubelet, and
+//! controllers run only on request, so tests make and finish off pods themselves.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use reqwest::Method;
 
-use super::process::{Process, command, run};
+use super::process::{Outcome, Process, command, run};
 use super::relay::Relay;
-use super::tools::tool;
+use super::tools::program;
 use super::{System, Value, free_port, json, text, until};
 
 const ADMIN_TOKEN: &str = "token-of-the-cluster-admin";
@@ -19,6 +19,7 @@ pub const OWNER: &str = "alice@example.com";
 
 pub struct Cluster {
     address: SocketAddr,
+    folder: PathBuf,
     client: reqwest::Client,
     /// The service reaches the API server through this.
     pub link: Relay,
@@ -37,20 +38,21 @@ fn kubeconfig(folder: &Path, name: &str, server: SocketAddr, token: &str) {
     std::fs::write(folder.join(name), config.to_string()).unwrap();
 }
 
+fn start(name: &str, flags: &str, folder: &Path) -> Process {
+    let mut server = command(program(name), folder);
+    server.args(flags.split_whitespace()).env("ETCD_UNSUPPORTED_ARCH", "arm64");
+    Process::start(&mut server, folder.join(format!("{name}.txt"))).quietly()
+}
+
+pub fn manifests() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("manifests")
+}
+
 impl Cluster {
-    /// Starts it, and sets the service up to use it, under the shipped service account, at its next start.
-    pub async fn for_system(system: &mut System) -> Self {
+    /// With nothing of ours in it.
+    pub async fn empty(system: &System) -> Self {
         let (folder, [address, etcd, peer]) = (system.folder.path(), [free_port(), free_port(), free_port()]);
-        let binaries = std::env::var_os("KUBEBUILDER_ASSETS").map_or_else(|| tool("kubernetes"), PathBuf::from);
         std::fs::write(folder.join("tokens.csv"), format!("{ADMIN_TOKEN},admin,admin,system:masters\n")).unwrap();
-        let start = |name: &str, flags: String| {
-            let mut server = command(binaries.join(name), folder);
-            Process::start(
-                server.args(flags.split_whitespace()).env("ETCD_UNSUPPORTED_ARCH", "arm64"),
-                folder.join(format!("{name}.txt")),
-            )
-            .quietly()
-        };
         let etcd_flags = format!(
             "--data-dir etcd --listen-client-urls http://{etcd} --advertise-client-urls http://{etcd} --listen-peer-urls http://{peer}
              --initial-advertise-peer-urls http://{peer} --initial-cluster default=http://{peer}"
@@ -60,12 +62,13 @@ impl Cluster {
              --endpoint-reconciler-type none --service-cluster-ip-range 127.1.0.0/24 --authorization-mode RBAC
              --tls-cert-file server.pem --tls-private-key-file server.key --token-auth-file tokens.csv
              --service-account-issuer https://cluster.test --service-account-key-file server.pem
-             --service-account-signing-key-file server.key --disable-admission-plugins ServiceAccount",
+             --service-account-signing-key-file server.key",
             address.port()
         );
-        let _processes = [start("etcd", etcd_flags), start("kube-apiserver", server_flags)];
-        let mut cluster = Self {
+        let _processes = [start("etcd", &etcd_flags, folder), start("kube-apiserver", &server_flags, folder)];
+        let cluster = Self {
             address,
+            folder: folder.into(),
             client: system.authority.client(),
             link: Relay::to(address).await,
             objects: Vec::new(),
@@ -75,26 +78,20 @@ impl Cluster {
             cluster.request(Method::GET, "/readyz").send().await.is_ok_and(|reply| reply.status() == 200)
         })
         .await;
-
         kubeconfig(folder, "admin.kubeconfig", address, ADMIN_TOKEN);
-        let example = Path::new(env!("CARGO_MANIFEST_DIR")).join("manifests/example");
-        let mut apply = command(tool("kubectl/bin/kubectl"), folder);
-        apply.args([
-            "--kubeconfig",
-            "admin.kubeconfig",
-            "--cache-dir",
-            "cache",
-            "apply",
-            "--validate=false",
-            "--output",
-            "json",
-            "--kustomize",
-        ]);
-        let applied: Value = serde_json::from_str(&run(apply.arg(example)).await.succeeded()).unwrap();
+        cluster
+    }
+
+    /// Starts it, and sets the service up to use it, under the shipped service account, at its next start.
+    pub async fn for_system(system: &mut System) -> Self {
+        let mut cluster = Self::empty(system).await;
+        let example = manifests().join("example");
+        let applied = cluster.kubectl(&["apply", "--output", "json", "--kustomize", example.to_str().unwrap()]).await;
+        let applied: Value = serde_json::from_str(&applied.succeeded()).unwrap();
         cluster.objects = applied["items"].as_array().unwrap().clone();
 
         kubeconfig(
-            folder,
+            &cluster.folder,
             "kubeconfig",
             cluster.link.address,
             &cluster.token("lanekeeper", "lanekeeper", json!({})).await,
@@ -107,6 +104,18 @@ impl Cluster {
         // The shipped tenant is called alice, so the one in the settings gives way.
         system.has_alice = false;
         cluster
+    }
+
+    pub async fn kubectl(&self, arguments: &[&str]) -> Outcome {
+        let mut kubectl = command(program("kubectl"), &self.folder);
+        run(kubectl.args(["--kubeconfig", "admin.kubeconfig", "--cache-dir", "cache"]).args(arguments)).await
+    }
+
+    /// The real controllers that make and replace a workload's pods.
+    pub fn controllers(&self) -> Process {
+        let flags = "--kubeconfig admin.kubeconfig --leader-elect=false --secure-port 0
+                     --controllers deployment,replicaset,statefulset";
+        start("kube-controller-manager", flags, &self.folder)
     }
 
     fn request(&self, method: Method, path: &str) -> reqwest::RequestBuilder {

@@ -1,20 +1,15 @@
 //! The scripts in `tests/node/`: the real OpenID provider, and scenarios in real Chromium.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tokio::process::Command;
 
 use super::process::{Process, command};
+use super::tools::program;
 use super::{System, free_port, listening};
 
-pub fn module(path: &str) -> PathBuf {
-    let module = Path::new(env!("CARGO_MANIFEST_DIR")).join("node_modules").join(path);
-    assert!(module.exists(), "{} is missing; run scripts/install-tools", module.display());
-    module
-}
-
 pub fn script(name: &str, folder: &Path) -> Command {
-    let mut node = command(module(".bin/node"), folder);
+    let mut node = command(program("node"), folder);
     node.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/node").join(name));
     node
 }

@@ -10,10 +10,9 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use tokio::io::AsyncReadExt;
 
-use super::node::module;
 use super::process::{Process, command};
 use super::system::http;
-use super::tools::tool;
+use super::tools::{program, tool};
 use super::{ALICE, Socket, Upgrade, Value, free_port, json, text};
 
 pub const SHARED_TOKEN: &str = "shared-token-of-the-gateway-0123456789";
@@ -54,12 +53,12 @@ impl Gateway {
         let home = folder.join("openclaw");
         std::fs::create_dir_all(home.join("tmp")).unwrap();
         std::fs::write(home.join("openclaw.json"), config.to_string()).unwrap();
-        let node = module("node/bin");
-        let mut gateway = command(node.join("node"), &home);
+        let node = program("node");
+        let mut gateway = command(&node, &home);
         // With a full PATH and no supervisor mode, a failed start would launch a coding agent.
         gateway
             .env_clear()
-            .env("PATH", format!("{}:/usr/bin:/bin", node.display()))
+            .env("PATH", format!("{}:/usr/bin:/bin", node.parent().unwrap().display()))
             .env("OPENCLAW_SUPERVISOR_MODE", "external");
         gateway.env("HOME", &home).env("TMPDIR", home.join("tmp")).env("OPENCLAW_STATE_DIR", home.join("state"));
         gateway

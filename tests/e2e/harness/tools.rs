@@ -15,3 +15,8 @@ pub fn tool(path: &str) -> PathBuf {
 pub fn envoy(version: &str) -> PathBuf {
     tool(&format!("envoy-{version}/envoy/_bin/envoy"))
 }
+
+/// One of those in `tests/tools/environment.yml`.
+pub fn program(name: &str) -> PathBuf {
+    tool(&format!("conda/bin/{name}"))
+}

@@ -1,0 +1,40 @@
+//! The shipped manifests before a real API server's validation and pod security admission.
+
+use crate::harness::cluster::{Cluster, manifests};
+use crate::harness::process::Outcome;
+use crate::harness::*;
+
+/// A workload whose pods would be refused draws only a warning, so warnings count as errors.
+async fn submit(system: &System, cluster: &Cluster, objects: &str) -> Outcome {
+    std::fs::write(system.folder.path().join("objects.yaml"), objects).unwrap();
+    cluster.kubectl(&["apply", "--dry-run=server", "--warnings-as-errors", "--filename", "objects.yaml"]).await
+}
+
+#[tokio::test]
+async fn every_kustomization_is_admitted_under_the_restricted_pod_security_standard() {
+    let system = System::prepare(&[], "").await;
+    let cluster = Cluster::empty(&system).await;
+    for namespace in ["service/namespace.yaml", "tenant-namespace/namespace.yaml"] {
+        cluster.kubectl(&["apply", "--filename", manifests().join(namespace).to_str().unwrap()]).await.succeeded();
+    }
+    // `scripts/check-manifests` checks Istio's kinds, which this server does not know.
+    let render = async |folder: &std::path::Path| {
+        let rendered = cluster.kubectl(&["kustomize", folder.to_str().unwrap()]).await.succeeded();
+        let is_istios = |object: &&str| object.lines().next().unwrap().contains(".istio.io/");
+        rendered.split("\n---\n").filter(|object| !is_istios(object)).collect::<Vec<_>>().join("\n---\n")
+    };
+
+    let folders = std::fs::read_dir(manifests()).unwrap().map(|entry| entry.unwrap().path());
+    for folder in folders.filter(|folder| folder.join("kustomization.yaml").exists()) {
+        let outcome = submit(&system, &cluster, &render(&folder).await).await;
+        assert_eq!(outcome.code, Some(0), "{}: {}", folder.display(), outcome.stderr);
+    }
+
+    let example = render(&manifests().join("example")).await;
+    for (good, bad, words) in [
+        ("allowPrivilegeEscalation: false", "allowPrivilegeEscalation: true", "would violate PodSecurity"),
+        ("readinessProbe:", "redinessProbe:", "unknown field"),
+    ] {
+        submit(&system, &cluster, &example.replace(good, bad)).await.failed_with(words);
+    }
+}

@@ -1,0 +1,7 @@
+# The programs that scripts/install-tools takes from conda-forge.
+dependencies:
+- etcd=3.4.16
+- kubernetes-client=1.34.3
+- kubernetes-server=1.34.3
+- nodejs=24.16.0
+- shellcheck=0.11.0
