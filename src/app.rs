@@ -97,7 +97,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
         keepalive: config.keepalive,
         outage_limit: config.outage_limit,
         metrics: metrics.clone(),
-        tethers: Tethers::new(config.tether_drain),
+        tethers: Tethers::new(config.tether_drain, cut_off.clone()),
         shutdown: shutdown.clone(),
     });
 

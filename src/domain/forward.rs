@@ -20,6 +20,8 @@ const UNTRUSTED: &[&str] = &[
     "authorization",
     "cf-connecting-ip",
     "client-ip",
+    // An application that read a body would look for frames at another byte than the frame policy does.
+    "content-length",
     "cookie",
     "fastly-client-ip",
     "forwarded",

@@ -28,8 +28,9 @@ fn unknown_mode(text: &str) -> String {
 pub enum Destination {
     /// The pod's SPIFFE id, from its proxy's certificate.
     Principal(String),
-    /// With the path, since tenants may share a host.
-    Address { authority: String, path: String },
+    /// With the path, since tenants may share a host. Without the port, which Istio's routing ignores in a
+    /// request, so that a client could name any.
+    Address { host: String, path: String },
 }
 
 impl Destination {
@@ -59,7 +60,7 @@ impl Destination {
     }
 
     fn address(authority: &str, path: &str) -> Self {
-        let authority = authority.strip_suffix(":443").unwrap_or(authority).to_ascii_lowercase();
-        Self::Address { authority, path: path.into() }
+        let with_port = authority.rsplit_once(':').filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()));
+        Self::Address { host: with_port.map_or(authority, |(host, _)| host).to_ascii_lowercase(), path: path.into() }
     }
 }

@@ -22,8 +22,7 @@ pub async fn cut_session(store: &Store, session: Session, order: CutOrder) -> Re
     }
     let now = Time::now();
     if session.state() == State::Unwatched {
-        let advice =
-            format!("`lanekeeper kill {}` ends all of this user's sessions, by deleting the pod", session.user);
+        let advice = format!("`lanekeeper kill {} --pod delete` ends all of this user's sessions", session.user);
         let error =
             Code::NotCuttable.because(format!("session {}: {UNCUTTABLE}, and nothing was done; {advice}", session.id));
         let refusal = order.actor.did(now, Action::Cut, "refused").about_session(&session);

@@ -13,15 +13,17 @@ use crate::domain::time::{DAY, Time};
 const STEP: u64 = 500;
 
 impl Store {
-    /// Deletes all but the newest `keep` records of frames.
+    /// Deletes all but the newest `keep` records of frames, and as many violations that were only reported.
     pub async fn prune_frames(&self, keep: i64) -> Result<()> {
-        let newest_to_go = "SELECT seq FROM audit WHERE action = 'frame' ORDER BY seq DESC LIMIT 1 OFFSET $1";
-        let Some(row) = self.database.fetch(newest_to_go, params![keep]).await?.pop() else { return Ok(()) };
-        let delete = format!(
-            "DELETE FROM audit WHERE seq IN (SELECT seq FROM audit WHERE action = 'frame' AND seq <= $1 LIMIT {})",
-            10 * STEP
-        );
-        while self.execute(Priority::Normal, delete.clone(), params![row.int("seq")?]).await? > 0 {}
+        for kind in ["action = 'frame'", "outcome = 'reported'"] {
+            let newest_to_go = format!("SELECT seq FROM audit WHERE {kind} ORDER BY seq DESC LIMIT 1 OFFSET $1");
+            let Some(row) = self.database.fetch(&newest_to_go, params![keep]).await?.pop() else { continue };
+            let delete = format!(
+                "DELETE FROM audit WHERE seq IN (SELECT seq FROM audit WHERE {kind} AND seq <= $1 LIMIT {})",
+                10 * STEP
+            );
+            while self.execute(Priority::Normal, delete.clone(), params![row.int("seq")?]).await? > 0 {}
+        }
         Ok(())
     }
 

@@ -102,6 +102,13 @@ async fn a_denied_call_never_arrives_however_it_is_sent() {
         upgrade.followed_by(frame(0x81, MASK, plain)).send().await.1.closed().await;
         system.ended_as(&id, "violation").await;
 
+        // An application that read this much as a body would find frames where the policy sees a payload.
+        let mut offset = system.upgrade(proxy).await.1.header("Content-Length", "12").open().await;
+        let seen = system.app.last_request();
+        assert_eq!([seen.header("content-length"), seen.header("transfer-encoding")], [None, None]);
+        offset.send_raw(&frame(0x81, MASK, plain)).await;
+        offset.closed().await;
+
         bystander.send_json(json!({"method": "chat.send"})).await;
         bystander.receive_json().await;
         assert_eq!(system.app.texts(), [vec!["{}"; 7], vec![r#"{"method":"chat.send"}"#]].concat());
@@ -175,6 +182,17 @@ async fn report_only_lets_it_pass_and_the_store_keeps_only_the_newest_frames() {
     let reported = system.audit("action=violation").await;
     assert_eq!((reported.len(), text(&reported[0]["outcome"])), (1, "reported"));
     assert_eq!(system.audit("action=frame&tenant=bob").await.len(), 0);
+
+    system.ready("alice/pod").await;
+    let mut socket = system.open(&sidecar).await;
+    for n in 0..100 {
+        socket.send_json(json!({"method": format!("config.{n}")})).await;
+    }
+    let only_the_new = async || {
+        let reported = system.audit("action=violation").await;
+        reported.len() == 100 && reported[0]["sessionId"] == *socket.id
+    };
+    until("the oldest report to go", only_the_new).await;
 }
 
 #[tokio::test]

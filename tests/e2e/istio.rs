@@ -183,6 +183,16 @@ async fn any_replica_cuts_a_tether_and_one_that_stops_spreads_its_closes() {
     let ended = other.list("/v1/sessions?state=closed", "sessions").await;
     assert_eq!(ended.iter().filter(|session| session["endCause"] == "service_stopped").count(), 40);
 
+    // It has the store back before its lease runs out, and records the end itself.
+    fleet.links[2].stall(true);
+    orphan.closed().await;
+    fleet.links[2].stall(false);
+    other.ended_as(&orphan.id, "service_stopped").await;
+    crashing.loaded().await;
+    let reopen = async || other.upgrade(&gateways[2]).await.1.verdict().await == "101";
+    until("the proxy to be back", reopen).await;
+    let mut orphan = other.open(&gateways[2]).await;
+
     crashing.kill_service().await;
     orphan.closed().await;
     other.ended_as(&orphan.id, "service_stopped").await;
@@ -205,6 +215,7 @@ async fn check_alone_spends_tickets_and_limits_the_age_and_says_that_it_cannot_c
         ("bob.example.test", "/", "403 UNKNOWN_DESTINATION"),
         (HOST, "/carol", "403 WRONG_TENANT"),
         (HOST, "/x/../carol?y", "403 WRONG_TENANT"),
+        ("alice.example.test:8443", "/carol", "403 WRONG_TENANT"),
         (HOST, "/carol/", "403 UNKNOWN_DESTINATION"),
         ("ALICE.example.test:443", "/?tab=2", "101"),
     ] {
@@ -217,7 +228,7 @@ async fn check_alone_spends_tickets_and_limits_the_age_and_says_that_it_cannot_c
     system
         .cli(&["cut", &socket.id])
         .await
-        .failed_with("cannot be cut alone, and nothing was done; `lanekeeper kill alice@example.test`");
+        .failed_with("cannot be cut alone, and nothing was done; `lanekeeper kill alice@example.test --pod delete`");
     assert!(socket.echoes().await);
 
     system.set("SESSIONS_MAX_AGE", "2s");

@@ -13,13 +13,17 @@ use super::name::{Found, Scanner};
 use super::parser::{Direction, Kind, Parser, Token};
 use super::policy::{Policy, Violation};
 
+/// Recorded in place of a name that parsers might disagree on, or a sender could pick what is recorded
+/// apart from what is run. No plain name has brackets.
+const UNCLEAR: &str = "(unclear)";
+
 /// A message or control frame. None of its content is here.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub direction: Direction,
     pub kind: Kind,
     pub size: u64,
-    /// A client's `method` or a server's `event`. Of several, the last, as in JavaScript.
+    /// A client's `method` or a server's `event`. [`UNCLEAR`] if it has several, or cannot be read.
     pub name: Option<String>,
 }
 
@@ -115,12 +119,19 @@ impl Judge {
     fn found(&mut self, found: Found<'_>, note: &mut impl FnMut(Note)) -> Verdict {
         match found {
             Found::Name(name) => {
-                self.name = Some(name.into());
+                let differs = self.name.as_ref().is_some_and(|earlier| earlier != name);
+                self.name = Some(if differs { UNCLEAR } else { name }.into());
                 if self.policy.permits(name) { Ok(()) } else { self.object(Violation::MethodDenied(name.into()), note) }
             }
-            Found::Unreadable if self.policy.restricts_methods() => self.object(Violation::MethodUnreadable, note),
-            Found::Unreadable => Ok(()),
+            Found::Unreadable { in_object } => {
+                self.name = in_object.then(|| UNCLEAR.into());
+                self.unreadable(note)
+            }
         }
+    }
+
+    fn unreadable(&mut self, note: &mut impl FnMut(Note)) -> Verdict {
+        if self.policy.restricts_methods() { self.object(Violation::MethodUnreadable, note) } else { Ok(()) }
     }
 
     fn end(&mut self, kind: Kind, size: u64, complete: bool, note: &mut impl FnMut(Note)) -> Verdict {
@@ -128,7 +139,7 @@ impl Judge {
         if !kind.is_control() {
             name = self.name.take();
             if !complete || (name.is_none() && !self.policy.allow.is_empty()) {
-                self.found(Found::Unreadable, note)?;
+                self.unreadable(note)?;
             }
             self.reported = false;
         }

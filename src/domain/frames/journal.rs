@@ -60,8 +60,7 @@ impl Journal {
                 if is_new || (self.waiting.len() < MAX_WAITING && self.allowances[side].take(age)) {
                     self.waiting.push((age, Line::Passed(record)));
                 } else {
-                    let (_, messages, bytes) = self.skipped.unwrap_or_default();
-                    self.skipped = Some((age, messages + 1, bytes.saturating_add(record.size)));
+                    self.skip(age, 1, record.size);
                 }
             }
             Note::Tolerated(violation) => {
@@ -69,6 +68,28 @@ impl Journal {
                     self.tolerated.push(violation.clone());
                     self.waiting.push((age, Line::Tolerated(violation)));
                 }
+            }
+        }
+    }
+
+    fn skip(&mut self, age: Duration, messages: u64, bytes: u64) {
+        let (latest, earlier_messages, earlier_bytes) = self.skipped.unwrap_or_default();
+        self.skipped = Some((latest.max(age), earlier_messages + messages, earlier_bytes.saturating_add(bytes)));
+    }
+
+    /// Of the lines that wait, keeps the violations and the first with each name, and counts the rest.
+    pub fn condense(&mut self) {
+        let mut names = self.names.clone();
+        for (age, line) in std::mem::take(&mut self.waiting) {
+            match line {
+                Line::Passed(Record { direction, name: Some(ref name), .. })
+                    if names[direction as usize].remove(name) =>
+                {
+                    self.waiting.push((age, line))
+                }
+                Line::Passed(record) => self.skip(age, 1, record.size),
+                Line::Skipped { messages, bytes } => self.skip(age, messages, bytes),
+                Line::Tolerated(_) => self.waiting.push((age, line)),
             }
         }
     }

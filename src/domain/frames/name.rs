@@ -17,7 +17,10 @@ pub fn plain_name(text: &[u8]) -> Option<&str> {
 pub enum Found<'a> {
     Name(&'a str),
     /// Comes once, and nothing comes after it.
-    Unreadable,
+    Unreadable {
+        /// The message began as a JSON object, so another parser may well find a name in it.
+        in_object: bool,
+    },
 }
 
 /// What comes next, outside any string.
@@ -70,9 +73,9 @@ impl Scanner {
                 None => self.outside(byte),
             };
             match (before, self.place) {
-                (_, Place::Lost) => found(Found::Unreadable)?,
+                (_, Place::Lost) => found(Found::Unreadable { in_object: before != Place::Start })?,
                 (Place::Name, Place::AfterName) => {
-                    found(plain_name(&self.kept).map_or(Found::Unreadable, Found::Name))?
+                    found(plain_name(&self.kept).map_or(Found::Unreadable { in_object: true }, Found::Name))?
                 }
                 _ => {}
             }

@@ -112,13 +112,25 @@ fn what_a_lenient_parser_might_take_for_a_call_is_stopped() {
 }
 
 #[test]
-fn only_plain_names_are_recorded() {
+fn only_plain_names_that_every_parser_would_agree_on_are_recorded() {
     let long = format!(r#"{{"method":"{}"}}"#, "a".repeat(129));
-    let messages = [r#"{"params":{"method":"x"},"method":"chat.send"}"#, r#"{"method":"my password"}"#, &long, "hello"];
-    let bytes: Vec<_> = messages.iter().flat_map(|text| frame(0x81, MASK, text.as_bytes())).collect();
-    let (records, _) = inspect(Inspector::of_client(Policy::default()), &bytes, &[3]);
-    let lines: Vec<_> = records.iter().map(Record::to_string).collect();
-    assert_eq!(lines, ["in text 46B chat.send", "in text 24B", "in text 142B", "in text 5B"]);
+    for (json, name) in [
+        (r#"{"params":{"method":"x"},"method":"chat.send"}"#, Some("chat.send")),
+        (r#"{"method":"chat.send","method":"chat.send"}"#, Some("chat.send")),
+        (r#"{"type":"res"}"#, None),
+        ("hello", None),
+        (r#"{"method":"my password"}"#, Some("(unclear)")),
+        (&long, Some("(unclear)")),
+        (r#"{"method":"config.set","Method":"health"}"#, Some("(unclear)")),
+        (r#"{"method":"health","method":"config.set","method":"config.set"}"#, Some("(unclear)")),
+        (r#"{"method":"health","method":0,"method":"config.set"}"#, Some("(unclear)")),
+        (r#"{"\u0000":0,"method":"config.set"}"#, Some("(unclear)")),
+    ] {
+        let bytes = [json, r#"{"method":"next"}"#].map(|text| frame(0x81, MASK, text.as_bytes())).concat();
+        let (records, _) = inspect(Inspector::of_client(Policy::default()), &bytes, &[3]);
+        let names: Vec<_> = records.iter().map(|record| record.name.as_deref()).collect();
+        assert_eq!(names, [name, Some("next")], "{json}");
+    }
 }
 
 #[test]
@@ -148,6 +160,25 @@ fn a_flood_is_counted_and_hides_no_new_call_or_violation() {
     let lines: Vec<_> = journal.pending()[3001..].iter().map(|(_, line)| line.clone()).collect();
     assert!(
         matches!(&lines[..], [Line::Tolerated(_), Line::Passed(b), Line::Skipped { messages: 2002, bytes: 28_028 }] if b.name.as_deref() == Some("b")),
+        "{lines:?}"
+    );
+}
+
+#[test]
+fn a_condensed_journal_keeps_each_name_and_violation_and_counts_the_rest() {
+    let mut inspector = Inspector::of_client(Policy { report_only: true, ..lists(&[], &["b"]) });
+    let mut journal = Journal::new();
+    let call = |method| frame(0x81, MASK, format!(r#"{{"method":"{method}"}}"#).as_bytes());
+    let bytes = [call("a").repeat(4000), call("b").repeat(2)].concat();
+    inspector.inspect(&bytes, Duration::ZERO, |note| journal.note(note, Duration::ZERO)).unwrap();
+    assert_eq!(journal.pending().len(), 3004);
+    journal.condense();
+    let lines: Vec<_> = journal.pending().iter().map(|(_, line)| line.clone()).collect();
+    assert!(
+        matches!(
+            &lines[..],
+            [Line::Passed(_), Line::Tolerated(_), Line::Passed(_), Line::Skipped { messages: 4000, bytes: 56_000 }]
+        ),
         "{lines:?}"
     );
 }

@@ -192,6 +192,7 @@ impl Holder {
 
     async fn end(mut self, mesh: &Mesh, ending: Ending) {
         let (cause, farewell, mut event) = match &ending {
+            Ending::Gone if *mesh.tethers.cut_off.borrow() => (Some(Cause::ServiceStopped), None, None),
             Ending::Gone | Ending::Withdrawn => (None, None, None),
             Ending::Stalled => (Some(Cause::NotOpened), None, None),
             Ending::Shutdown => {

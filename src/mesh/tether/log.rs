@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep_until};
+use tokio::sync::{AcquireError, OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::domain::audit::Event;
 use crate::domain::frames::{Direction, Journal, Note};
@@ -15,6 +15,8 @@ use crate::store::{Store, StoreError};
 
 const PAUSE: Duration = Duration::from_millis(250);
 const LINES_AT_ONCE: usize = 256;
+/// For an ended session's lines. No limit on sessions covers them, so they must not pile up.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 type Change = Box<dyn Fn(&mut Session) + Send>;
 
@@ -30,6 +32,8 @@ pub struct Log {
     /// There is something that no write has taken along.
     unwritten: bool,
     next_write: Instant,
+    /// Keeps its place in the queue for room when [`Self::keep_up`] is cancelled.
+    queued: Option<BoxFuture<'static, Result<OwnedSemaphorePermit, AcquireError>>>,
     /// Gives the number of lines that it stored.
     writing: Option<BoxFuture<'static, Result<usize, StoreError>>>,
 }
@@ -48,6 +52,7 @@ impl Log {
             upgraded: false,
             unwritten: false,
             next_write: began.0,
+            queued: None,
             writing: None,
         }
     }
@@ -74,49 +79,59 @@ impl Log {
 
     /// Writes whatever comes up, and never returns. Safe to cancel.
     pub async fn keep_up(&mut self) -> std::convert::Infallible {
-        loop {
-            self.settle().await;
-            if !self.unwritten {
-                return std::future::pending().await;
-            }
-            sleep_until(self.next_write).await;
-            self.start(None, None);
-        }
+        self.catch_up().await;
+        std::future::pending().await
     }
 
     /// Writes `event` and `change` without waiting for room. Returns whether they are stored.
     pub async fn conclude(&mut self, event: Option<Event>, change: impl Fn(&mut Session) + Send + 'static) -> bool {
+        self.queued = None;
         self.settle().await;
-        self.start(event, Some(Box::new(change)));
+        self.start(None, event, Some(Box::new(change)));
         self.settle().await
     }
 
     /// Writes the lines that are left.
     pub async fn finish(mut self) {
+        if timeout(PATIENCE, self.catch_up()).await.is_err() {
+            self.settle().await;
+            self.journal.condense();
+            self.catch_up().await;
+        }
+    }
+
+    /// A write starts only once it has room, so that [`Self::conclude`] never waits in that queue.
+    async fn catch_up(&mut self) {
+        self.settle().await;
         while self.unwritten && !self.store.is_closed() {
             sleep_until(self.next_write).await;
-            self.start(None, None);
+            let lines = self.journal.pending().len().min(LINES_AT_ONCE);
+            let queue = || Box::pin(self.room.clone().acquire_many_owned(lines as u32)) as _;
+            let room = self.queued.get_or_insert_with(queue).await.ok();
+            self.queued = None;
+            self.start(room, None, None);
             self.settle().await;
         }
     }
 
-    fn start(&mut self, last: Option<Event>, change: Option<Change>) {
+    fn start(&mut self, room: Option<OwnedSemaphorePermit>, last: Option<Event>, change: Option<Change>) {
         let event = |(age, line): &(Duration, _)| Event::of_line(&self.session, line, self.began.1 + *age);
-        let mut events: Vec<_> = self.journal.pending().iter().take(LINES_AT_ONCE).map(event).collect();
+        let (pending, most) = (self.journal.pending(), room.as_ref().map_or(LINES_AT_ONCE, |room| room.num_permits()));
+        let mut events: Vec<_> = pending.iter().take(most).map(event).collect();
         let (lines, ending) = (events.len(), change.is_some());
+        self.unwritten = lines < pending.len() || lines == LINES_AT_ONCE;
         events.extend(last);
         let alive = Report::Alive { upgraded: self.upgraded, traffic: self.traffic, age: Duration::ZERO };
         let apply = move |session: &mut Session| {
             session.hear(alive, Duration::MAX, Time::now());
             change.iter().for_each(|change| change(session));
         };
-        let (store, room, id) = (self.store.clone(), self.room.clone(), self.session.id.clone());
+        let (store, id) = (self.store.clone(), self.session.id.clone());
         self.writing = Some(Box::pin(async move {
-            let _room = room.acquire_many(if ending { 0 } else { lines as u32 }).await;
+            let _room = room;
             store.hear_tether(id, events, ending, apply).await.map(|()| lines)
         }));
-        self.unwritten = lines == LINES_AT_ONCE;
-        self.next_write = Instant::now() + if self.unwritten { PAUSE / 10 } else { PAUSE };
+        self.next_write = Instant::now() + if lines == LINES_AT_ONCE { PAUSE / 10 } else { PAUSE };
     }
 
     /// Waits for the write that is under way, if any. `false` if it failed.

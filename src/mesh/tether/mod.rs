@@ -17,7 +17,7 @@ use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::post;
 pub use handover::hand_over;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::task::TaskTracker;
 
 use super::{Caller, Mesh};
@@ -38,17 +38,20 @@ pub struct Tethers {
     /// Records of frames that are being written. Cuts share their commits, so there must not be many.
     lines: Arc<Semaphore>,
     drain: Duration,
+    /// Whether this replica has lost the store, and so drops its proxies.
+    cut_off: watch::Receiver<bool>,
     /// Fixed when the shutdown begins.
     spread: std::sync::OnceLock<Duration>,
 }
 
 impl Tethers {
-    pub fn new(drain: Duration) -> Self {
+    pub fn new(drain: Duration, cut_off: watch::Receiver<bool>) -> Self {
         Self {
             held: TaskTracker::new(),
             greeting: Turns::new(8),
             lines: Arc::new(Semaphore::new(2048)),
             drain,
+            cut_off,
             spread: Default::default(),
         }
     }

@@ -12,3 +12,4 @@ CREATE INDEX live_by_tether ON sessions (tether, admitted_at) WHERE ended_at IS 
 ALTER TABLE audit ADD COLUMN frame TEXT;
 
 CREATE INDEX audit_frames ON audit (seq) WHERE action = 'frame';
+CREATE INDEX audit_reported ON audit (seq) WHERE outcome = 'reported';
