@@ -84,7 +84,8 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> anyhow::Result<
     };
     let signs_in = config.broker.url.is_some();
     let redirect = config.listen.redirect.clone().zip(config.broker.url.clone().map(broker::redirect_router));
-    let broker = Broker::new(config.broker, &config.listen, &config.rules.allowed_origins, minter, metrics.clone())?;
+    let (origins, provider) = (&config.rules.allowed_origins, api.sign_in.as_ref().map(|it| it.provider.clone()));
+    let broker = Broker::new(config.broker, &config.listen, origins, provider, minter, metrics.clone())?;
     let mesh = Arc::new(Mesh {
         store: store.clone(),
         keyring,

@@ -117,7 +117,7 @@ impl Config {
         let kubernetes = root.section("kubernetes", |section| kubernetes::read(section, defaults))?;
         let (tenants, sidecar_credentials) = tenants::read(&mut root, defaults, kubernetes.as_ref())?;
         let operators = operators::read(&mut root, &sidecar_credentials)?;
-        root.finish()?;
+        root.finish_all()?;
         Ok(Self {
             listen,
             broker,

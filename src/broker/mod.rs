@@ -38,6 +38,8 @@ pub struct Broker {
     allowed_origins: Vec<Origin>,
     encrypted_elsewhere: bool,
     provider: Option<Arc<oidc::Provider>>,
+    /// For the provider's logouts, where only operators sign in.
+    consoles_provider: Option<Arc<oidc::Provider>>,
     cookies: cookies::Cookies,
     limits: RateLimits,
     minter: Arc<Minter>,
@@ -57,6 +59,7 @@ impl Broker {
         config: BrokerConfig,
         listen: &Listen,
         origins: &[Origin],
+        consoles_provider: Option<Arc<oidc::Provider>>,
         minter: Arc<Minter>,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<Self> {
@@ -77,6 +80,7 @@ impl Broker {
                 sign_in_per_address: Limit::new(config.limits.sign_in_per_address, "sign-ins from this address"),
             },
             store: minter.store.clone(),
+            consoles_provider,
             config,
             minter,
             metrics,
@@ -114,7 +118,8 @@ impl Broker {
     fn provider(&self) -> Result<(&Arc<oidc::Provider>, &Url)> {
         let configured = self.provider.as_ref().zip(self.config.url.as_ref());
         configured.ok_or_else(|| {
-            Code::NotFound.because("sign-in is not set up here; the service's settings have no [oidc] section")
+            Code::NotFound
+                .because("sign-in is not set up here; the service's settings need an [oidc] section and broker.url")
         })
     }
 }

@@ -60,7 +60,9 @@ pub async fn back_channel(broker: Shared, visitor: Visitor, request: Request) ->
     let turn = READING.acquire().await;
     let Form::<Notice>(notice) = Form::from_request(request, &()).await?;
     drop(turn);
-    let logout = match broker.provider()?.0.verify_logout(&notice.logout_token).await {
+    let provider = broker.provider().map(|(provider, _)| provider);
+    let provider = provider.or_else(|error| broker.consoles_provider.as_ref().ok_or(error))?;
+    let logout = match provider.verify_logout(&notice.logout_token).await {
         Err(error) if error.code == Code::Unauthorized => {
             broker.limits.sign_in_per_address.take(visitor.network())?;
             return Err(ApiError { code: Code::BadRequest, ..error });

@@ -61,7 +61,10 @@ pub async fn kill(args: KillArgs) -> anyhow::Result<ExitCode> {
     let summary = match (dry_run, killed.state.as_str()) {
         (true, _) => format!("Nothing was done to {}: this was a dry run.", killed.user),
         (_, "complete") => format!("{} is killed.", killed.user),
-        _ => format!("The kill of {} is partial. Deal with the steps above, and repeat it.", killed.user),
+        _ => format!(
+            "The kill of {} is partial. Deal with the steps above, and repeat it with the same options.",
+            killed.user
+        ),
     };
     show(args.format.is_json().then_some(&killed), &killed.steps, &killed.state, &summary)
 }

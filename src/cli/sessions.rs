@@ -54,14 +54,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         state: if args.all { "all" } else { "live" }.into(),
         ..Default::default()
     };
-    let (sessions, next_page_token) = list(&mut client, &filter, limit).await?;
+    let (mut sessions, mut next_page_token) = list(&mut client, &filter, limit).await?;
     if args.format.is_json() && !args.watch {
         return output::json(&ListSessionsResponse { sessions, next_page_token });
     }
-    if !next_page_token.is_empty() {
-        output::note("There are more than these; raise --limit or add a filter.");
-    }
     if !args.watch {
+        if !next_page_token.is_empty() {
+            output::note("There are more than these; raise --limit or add a filter.");
+        }
         return output::table(
             HEADER,
             sessions.into_iter().map(row),
@@ -69,8 +69,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         );
     }
 
-    let (mut feed, mut shown, mut sessions) = (Feed::new(HEADER, args.format.is_json()), HashMap::new(), sessions);
+    let (mut feed, mut shown, mut told) = (Feed::new(HEADER, args.format.is_json()), HashMap::new(), false);
     loop {
+        if !next_page_token.is_empty() && !std::mem::replace(&mut told, true) {
+            output::note(&format!("Only the newest {limit} sessions are watched; raise --limit or add a filter."));
+        }
         let states = sessions.iter().map(|session| (session.id.clone(), state(session))).collect();
         let before = std::mem::replace(&mut shown, states);
         sessions.retain(|session| before.get(&session.id) != shown.get(&session.id));
@@ -86,7 +89,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         if !feed.print(sessions.into_iter().rev(), row)? {
             return Ok(());
         }
-        sessions = follow::next_look(async || list(&mut client, &filter, limit).await).await?.0;
+        (sessions, next_page_token) = follow::next_look(async || list(&mut client, &filter, limit).await).await?;
     }
 }
 

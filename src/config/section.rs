@@ -32,10 +32,13 @@ impl ConfigError {
     }
 }
 
+#[derive(Default)]
 struct Source {
     file: PathBuf,
     /// Those not yet read.
     variables: RefCell<BTreeMap<String, String>>,
+    /// The variables that have been looked for.
+    known_variables: RefCell<Vec<String>>,
 }
 
 pub struct Section {
@@ -57,13 +60,13 @@ impl Section {
                 text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|byte| *byte == b'\n').count() + 1;
             ConfigError::file(file, format!("line {line} is not valid TOML: {}", error.message()))
         })?;
-        let source = Rc::new(Source { file: file.to_owned(), variables: RefCell::new(variables) });
+        let source = Rc::new(Source { file: file.to_owned(), variables: variables.into(), ..Default::default() });
         Ok(Self { source, prefix: String::new(), variable_prefix: None, table, known: Vec::new() })
     }
 
     /// For keys that come from somewhere other than a file. `name` stands in messages.
     pub fn of(name: &str, table: Table) -> Self {
-        let source = Rc::new(Source { file: name.into(), variables: RefCell::default() });
+        let source = Rc::new(Source { file: name.into(), ..Default::default() });
         Self { source, prefix: String::new(), variable_prefix: None, table, known: Vec::new() }
     }
 
@@ -82,6 +85,7 @@ impl Section {
         self.known.push(key.to_owned());
         let in_file = self.table.remove(key);
         let name = self.variable_prefix.as_ref().map(|prefix| format!("{prefix}{}", key.to_ascii_uppercase()));
+        self.source.known_variables.borrow_mut().extend(name.clone());
         let variable = name.and_then(|name| self.source.variables.borrow_mut().remove_entry(&name));
         match variable.filter(|(_, text)| !text.trim().is_empty()) {
             Some((place, text)) => {
@@ -229,6 +233,17 @@ impl Section {
         let Some((name, prefix)) = self.unread_variable().zip(self.variable_prefix.as_ref()) else { return Ok(()) };
         let known: Vec<_> = self.known.iter().map(|key| format!("{prefix}{}", key.to_ascii_uppercase())).collect();
         Err(ConfigError { place: printable(&name), problem: unknown(&name, &known) })
+    }
+
+    /// Like [`Self::finish`], for the whole file. A variable of no section may be another command's, so it
+    /// is a mistake only if it is nearly a setting's.
+    pub fn finish_all(self) -> Result<()> {
+        let source = self.source.clone();
+        self.finish()?;
+        let (variables, known) = (source.variables.borrow(), source.known_variables.borrow());
+        let misspelt =
+            variables.iter().find(|(name, value)| !value.trim().is_empty() && closest(name, &*known).is_some());
+        misspelt.map_or(Ok(()), |(name, _)| Err(ConfigError { place: printable(name), problem: unknown(name, &known) }))
     }
 
     fn unread_variable(&self) -> Option<String> {

@@ -126,12 +126,18 @@ fn variables_override_the_file_and_are_checked_as_strictly() {
         ("LANEKEEPER_SESSIONS_MAX_AGE", " 5M "),
         ("LANEKEEPER_SESSIONS_ALLOWED_ORIGINS", "https://a.example.test, https://b.example.test/"),
         ("LANEKEEPER_SIDECARS_PORT_8472_TCP", "tcp://192.0.2.1:8472"),
+        ("LANEKEEPER_SIDECAR_CA_FILE", "ca.pem"),
+        ("LANEKEEPER_URL", "https://localhost:8471"),
     ];
     let rules = load_with(&file, &variables).unwrap().rules;
     assert_eq!((rules.max_age.as_secs(), rules.allowed_origins.len()), (300, 2));
     assert_eq!(
         load_with(&file, &[("LANEKEEPER_SESSIONS_MAXAGE", "1s")]).unwrap_err(),
         "LANEKEEPER_SESSIONS_MAXAGE: there is no such setting; did you mean LANEKEEPER_SESSIONS_MAX_AGE?"
+    );
+    assert_eq!(
+        load_with(&file, &[("LANEKEEPER_SESSION_MAX_AGE", "1s")]).unwrap_err(),
+        "LANEKEEPER_SESSION_MAX_AGE: there is no such setting; did you mean LANEKEEPER_SESSIONS_MAX_AGE?"
     );
     assert!(
         load_with(&file, &[("LANEKEEPER_TICKETS_TTL", "soon")])

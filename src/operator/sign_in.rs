@@ -37,7 +37,7 @@ const STEPS_A_MINUTE: NonZeroU32 = NonZeroU32::new(600).unwrap();
 
 pub struct SignIn {
     config: ConsoleConfig,
-    provider: Arc<Provider>,
+    pub provider: Arc<Provider>,
     cookies: Cookies,
     limit: Limit,
 }

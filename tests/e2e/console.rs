@@ -66,6 +66,8 @@ async fn operators_sign_in_at_the_provider_and_get_roles_from_their_groups() {
     let mut system = System::prepare(&variables, "").await;
     let provider = system.real_provider().await;
     system.set("CONSOLE_URL", system.console_url());
+    // Only operators sign in, and the broker still takes the provider's logouts.
+    system.set("BROKER_URL", "");
     system.start_service().await;
     let audit =
         scenario("console-sign-in.js", &system, &system.console_url(), json!({"issuer": provider.issuer})).await;

@@ -69,9 +69,18 @@ await withBrowser(async (browser) => {
     assert.deepEqual(JSON.parse(lanekeeper("locks", "--json")).locks, []);
     await press("Control+a");
     await page.keyboard.type("alice@example.test");
-    await press("Enter");
+    await dialog.getByLabel("The pod").selectOption("none");
+    process.kill(system.envoyPid, "SIGSTOP");
+    try {
+      await press("Enter");
+      await dialog.getByText("The kill is partial.").waitFor();
+    } finally {
+      process.kill(system.envoyPid, "SIGCONT");
+    }
+    await dialog.getByRole("button", { name: "Kill" }).press("Enter");
     await dialog.getByText("alice@example.test is killed.").waitFor();
     assert.deepEqual(await dialog.locator("td span").allInnerTexts(), ["done", "done", "skipped", "skipped"]);
+    assert.equal(JSON.parse(lanekeeper("locks", "--json")).locks[0].pod, "none");
     await picture(page, "kill");
     await press("Escape");
 
@@ -92,6 +101,11 @@ await withBrowser(async (browser) => {
     await page.getByRole("link", { name: "Audit" }).press("Enter");
     await page.getByRole("row", { name: /unlock unlocked admin/ }).waitFor();
     await picture(page, "audit");
+    // The arrows pass over rows that have nothing to open.
+    const links = page.locator("#view tbody a");
+    await links.first().focus();
+    await press(...Array((await links.count()) - 1).fill("ArrowDown"));
+    assert.ok(await links.last().evaluate((link) => link === document.activeElement));
 
     await page.route("**/v1/**", (route) => route.abort());
     await page.getByText("Not up to date. The service does not answer.").waitFor();

@@ -7,7 +7,7 @@ import { withConsole } from "./console-page.js";
 
 await withBrowser(async (browser) => {
   const as = (email, scenario) =>
-    withConsole(browser, system.console, {}, async (page) => {
+    withConsole(browser, `${system.console}/#locks`, {}, async (page) => {
       await page.getByRole("link", { name: "Sign in with your identity provider" }).click();
       await page.fill("input[name=email]", email);
       await page.click("button");
@@ -20,6 +20,7 @@ await withBrowser(async (browser) => {
 
   await as("on-call@example.test", async (page) => {
     await page.getByText("on-call@example.test").waitFor();
+    await page.getByText("Nobody is locked.").waitFor();
     assert.deepEqual((await status(page, fromTheConsole)).roles, ["view", "cut"]);
     assert.equal((await status(page, {})).code, "UNAUTHORIZED");
     assert.equal(await page.evaluate(() => document.cookie + sessionStorage.length + localStorage.length), "00");

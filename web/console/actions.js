@@ -8,6 +8,8 @@ import { steps } from "./format.js";
 /** @import { Child } from "./dom.js" */
 
 const LOOK_EVERY_MS = 400;
+/** Ends that the service may have concluded with no word from the proxy. */
+const UNCONFIRMED = ["lost", "max_age", "pod_gone", "service_stopped"];
 
 /**
  * @typedef {object} Progress
@@ -20,7 +22,7 @@ const LOOK_EVERY_MS = 400;
  * @param {string} title
  * @param {string} verb
  * @param {{before: Child[], after?: Child[]}} content What stands around the reason.
- * @param {(progress: Progress) => Promise<void>} act
+ * @param {(progress: Progress) => Promise<"unfinished" | void>} act
  */
 function ask(title, verb, { before, after = [] }, act) {
   const reason = h("input", { required: true, maxLength: 1000, pattern: ".*\\S.*", autocomplete: "off" });
@@ -35,7 +37,9 @@ function ask(title, verb, { before, after = [] }, act) {
     close.focus();
     fields.disabled = confirm.hidden = true;
     try {
-      await act({ reason: reason.value, show: (...content) => fill(outcome, ...content), watched: () => dialog.open });
+      const result = await act({ reason: reason.value, show: (...content) => fill(outcome, ...content), watched: () => dialog.open });
+      // A new dialog would forget the choices, and might delete a pod that was to be kept.
+      fields.disabled = confirm.hidden = result !== "unfinished";
     } catch (error) {
       fill(outcome, say("bad", messageOf(error)), say("dim", "It is safe to try again."));
       // A failure must be seen, even by someone who has moved on.
@@ -75,8 +79,13 @@ export function cut(session) {
       const live = await get("/v1/sessions", revoke.checked ? { user: session.user, pageSize: "1000" } : { search: session.id }).catch(() => null);
       pending = !live || live.nextPageToken !== "" || live.sessions.some(isOrdered);
     }
+    if (pending) return;
+    /** @type {Session} */
+    const { endCause } = await get(`/v1/sessions/${session.id}`);
     show(
-      say("good", reply.alreadyClosed ? "It was already closed." : "Closed. The proxy has confirmed it."),
+      UNCONFIRMED.includes(endCause)
+        ? say("warn", `It has ended as ${endCause}, which the proxy has not confirmed.`)
+        : say("good", reply.alreadyClosed ? "It was already closed." : "Closed. The proxy has confirmed it."),
       reply.login === "live" && say("warn", "Its browser is still signed in, and can reconnect."),
       reply.login === "ended" && say("", `Its login has ended. Other sessions cut with it: ${reply.otherSessionsCut}.`),
     );
@@ -86,7 +95,7 @@ export function cut(session) {
 /** @param {string} user Empty if the operator is to name one. */
 export function kill(user) {
   const named = h("input", { required: true, autocomplete: "off", spellcheck: false });
-  named.oninput = () => named.setCustomValidity(!user || named.value.trim().toLowerCase() === user ? "" : `Type ${user}`);
+  named.oninput = () => named.setCustomValidity(!user || named.value.trim().toLowerCase() === user.toLowerCase() ? "" : `Type ${user}`);
   const choices = [["", "As the settings say"], ["delete", "Delete"], ["quarantine", "Quarantine"], ["scale", "Scale to zero"], ["none", "Leave it"]];
   const pod = h("select", {}, ...choices.map(([value, label]) => h("option", { value }, label)));
   const lockFor = h("input", { placeholder: "until unlocked", autocomplete: "off" });
@@ -100,16 +109,17 @@ export function kill(user) {
     !user && h("label", { className: "inline" }, sure, "I have checked that this is the right user"),
   ];
   ask(user ? `Kill ${user}?` : "Kill a user?", "Kill", { before, after }, async ({ reason, show }) => {
-    const order = { reason, pod: pod.value, lockFor: lockFor.value };
+    const [target, order] = [user || named.value.trim(), { reason, pod: pod.value, lockFor: lockFor.value }];
     show(say("warn", "Killing…"));
-    const killing = post(`/v1/users/${encodeURIComponent(named.value.trim())}/kill`, order);
+    const killing = post(`/v1/users/${encodeURIComponent(target)}/kill`, order);
     // The reply comes when the last step is over. Until then the lock has the earlier ones.
-    const look = () => pause(LOOK_EVERY_MS).then(() => get("/v1/locks", { user: named.value })).catch(() => ({ locks: [] }));
+    const look = () => pause(LOOK_EVERY_MS).then(() => get("/v1/locks", { user: target })).catch(() => ({ locks: [] }));
     for (;;) {
       const reply = await Promise.race([killing, look()]);
       if (reply.steps) {
         const complete = reply.state === "complete";
-        return show(steps(reply.steps), complete ? say("good", `${reply.user} is killed.`) : say("warn", "The kill is partial. The lock stands; deal with the steps above, and repeat it."));
+        show(steps(reply.steps), complete ? say("good", `${reply.user} is killed.`) : say("warn", "The kill is partial. The lock stands; deal with the steps above, and repeat it here."));
+        return complete ? undefined : "unfinished";
       }
       const running = /** @type {Lock[]} */ (reply.locks).find((lock) => lock.state === "running");
       if (running) show(steps(running.steps), say("warn", "Killing…"));

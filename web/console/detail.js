@@ -4,7 +4,7 @@ import { cut, kill } from "./actions.js";
 import { get, may } from "./api.js";
 import { fill, h } from "./dom.js";
 import { age, bytes, state, time } from "./format.js";
-import { table } from "./table.js";
+import { checkBox, table } from "./table.js";
 
 /** @import { AuditEvent, Session } from "./api.js" */
 
@@ -43,7 +43,9 @@ export function detail(id, back) {
     ["Event", (event) => (event.outcome.startsWith(event.action) ? event.outcome : `${event.action}: ${event.outcome}`)],
     ["By, and why", (event) => [event.actor, event.reason, event.action !== "admit" && event.detail].filter(Boolean).join(" · "), "wrap"],
   ];
-  const trail = table({ path: "/v1/audit", field: "events", query: () => ({ sessionId: id }), key: (event) => String(event.id), columns, empty: "No events." });
+  const frames = checkBox("Include frames");
+  const query = () => ({ sessionId: id, withoutFrames: String(!frames.box.checked) });
+  const trail = table({ path: "/v1/audit", field: "events", query, key: (event) => String(event.id), columns, empty: "No events." });
   const head = h("div", { className: "row apart" }, title, h("a", { className: "button", href: back }, "Close"));
 
   async function refresh() {
@@ -62,5 +64,5 @@ export function detail(id, back) {
     else cells.forEach((cell, n) => fill(list.children[n], ...cell.childNodes));
   }
 
-  return { element: h("div", {}, head, actions, list, h("h3", {}, "Audit trail"), trail.element), refresh };
+  return { element: h("div", {}, head, actions, list, h("div", { className: "row apart" }, h("h3", {}, "Audit trail"), frames.label), trail.element), refresh };
 }

@@ -8,6 +8,8 @@ import * as views from "./views.js";
 /** @import { Live } from "./table.js" */
 
 const REFRESH_MS = 2000;
+/** In the tab's storage, during a sign-in at the provider. */
+const RETURN_TO = "lanekeeper-return-to";
 
 /** @type {{name: string, id: string, view?: Live, session?: Live}} */
 const shown = { name: "", id: "" };
@@ -86,6 +88,7 @@ byId("by-token").onsubmit = (event) => {
   input.value = "";
   void enter(true);
 };
+byId("by-provider").onclick = () => sessionStorage.setItem(RETURN_TO, location.hash);
 byId("sign-out").onclick = () =>
   post("/console/logout", {}).then(
     () => showFor(false),
@@ -107,6 +110,8 @@ addEventListener("keydown", (event) => {
 });
 
 void get("/console/options").then((options) => (byId("by-provider").hidden = !options.provider), () => {});
+history.replaceState(null, "", location.hash || sessionStorage.getItem(RETURN_TO));
+sessionStorage.removeItem(RETURN_TO);
 await enter(false);
 for (;;) {
   await pause(REFRESH_MS);

@@ -60,7 +60,8 @@ export function table({ path, field, query = () => ({}), key, columns, empty }) 
     if (mine !== latest) return;
     const fresh = new Map(/** @type {Item[]} */ (reply[field]).map((item) => [key(item), rowOf(item)]));
     // A row must not move between aiming at it and clicking.
-    if (shown === filter + pages && performance.now() < holdUntil) {
+    const aiming = performance.now() < holdUntil || body.querySelector("button:hover");
+    if (shown === filter + pages && aiming) {
       rows.forEach((row, id) => row.classList.toggle("dim", !fresh.has(id)));
       return;
     }
@@ -81,9 +82,19 @@ export function table({ path, field, query = () => ({}), key, columns, empty }) 
 /** @param {KeyboardEvent} event */
 function moveFocus(event) {
   const row = /** @type {Element} */ (event.target).closest("tr");
-  const to = { ArrowDown: row?.nextElementSibling, ArrowUp: row?.previousElementSibling }[event.key];
-  const control = to?.querySelector("a, button");
+  const rows = [.../** @type {Element} */ (event.currentTarget).children].filter((other) => other.querySelector("a, button"));
+  const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+  const control = row && step && rows[rows.indexOf(row) + step]?.querySelector("a, button");
   if (!(control instanceof HTMLElement)) return;
   event.preventDefault();
   control.focus();
+}
+
+/**
+ * For a list's query.
+ * @param {string} label
+ */
+export function checkBox(label) {
+  const box = h("input", { type: "checkbox", onchange: () => dispatchEvent(new Event("refresh")) });
+  return { label: h("label", { className: "inline" }, box, label), box };
 }

@@ -4,7 +4,7 @@ import { cut, kill, unlock } from "./actions.js";
 import { may } from "./api.js";
 import { h, printable } from "./dom.js";
 import { age, bytes, state, steps, time, toned } from "./format.js";
-import { table } from "./table.js";
+import { checkBox, table } from "./table.js";
 
 /** @import { AuditEvent, Lock, Session, Sidecar } from "./api.js" */
 /** @import { Column, Live } from "./table.js" */
@@ -35,12 +35,6 @@ function searchBox(label, asTyped) {
     if (event.key === "ArrowDown" && first instanceof HTMLElement) first.focus();
   };
   return { box, asked: () => box.dataset.asked?.trim() ?? "" };
-}
-
-/** @param {string} label */
-function checkBox(label) {
-  const box = h("input", { type: "checkbox", onchange: refresh });
-  return { label: h("label", { className: "inline" }, box, label), box };
 }
 
 /**
