@@ -46,6 +46,12 @@ impl Lane {
         Self((self.0 + 2 * SPARES - 1) / SPARES * SPARES)
     }
 
+    /// Whether whoever serves the sidecar should look at its spares once `self` is taken. That is twice per
+    /// top-up, since during an upgrade it may be a replica that tops up by half a bank.
+    pub fn calls_for_spares(self) -> bool {
+        self.0 % (SPARES / 2) == 0
+    }
+
     fn bit(self) -> u32 {
         1 << (self.0 % BANK_SIZE)
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use tokio::sync::oneshot;
 
-use super::sql::{Row, Value, params};
+use super::sql::{Row, Value, Write, params};
 use super::writer::{Priority, Tx};
 use super::{Result, Store, StoreError, Topic};
 use crate::domain::audit::Event;
@@ -61,7 +61,8 @@ struct SoFar {
 }
 
 impl Tx {
-    pub(super) async fn admit_all(&mut self) -> Result<()> {
+    /// Returns the writes that the verdicts depend on.
+    pub(super) async fn admit_all(&mut self) -> Result<[Write; 2]> {
         let admissions = std::mem::take(&mut self.admissions);
         let ask = |(position, Admission { permit, via, .. }): (i64, &Admission)| {
             let claims = permit.claims();
@@ -80,7 +81,7 @@ impl Tx {
                     i64::from(session.carrier != Carrier::Unwatched);
                 if let Carrier::Lane(sidecar, lane) = &session.carrier {
                     so_far.next_lanes.insert(sidecar.clone(), lane.next());
-                    if lane.next().spares_end() != lane.spares_end() {
+                    if lane.calls_for_spares() {
                         self.announce(Topic::Lanes(sidecar.clone()));
                     }
                 }
@@ -89,9 +90,8 @@ impl Tx {
             }
             let _ = admission.verdict.send(verdict);
         }
-        self.execute_for(TAKE_LANES, so_far.next_lanes.iter().map(|(sidecar, next)| params![sidecar, next]).collect())
-            .await?;
-        self.execute_for(INSERT, rows).await
+        let lanes = so_far.next_lanes.iter().map(|(sidecar, next)| params![sidecar, next]).collect();
+        Ok([(TAKE_LANES, lanes), (INSERT, rows)])
     }
 
     async fn standing(&mut self, admission: &Admission, stored: &Row, so_far: &SoFar) -> Result<Standing> {

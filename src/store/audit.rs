@@ -1,6 +1,6 @@
 //! The audit log. An event commits together with the change that it describes.
 
-use super::sql::{Conditions, Row, params};
+use super::sql::{Conditions, Row, Write, params};
 use super::writer::{Priority, Tx};
 use super::{Page, PageRequest, Result, Store};
 use crate::domain::audit::{Action, Event, MAX_REFUSALS_PER_TICKET, SERVICE};
@@ -76,14 +76,13 @@ impl Tx {
         self.recorded.push(event);
     }
 
-    pub(super) async fn insert_recorded(&mut self) -> Result<()> {
+    pub(super) fn insertion_of_recorded(&self) -> Write {
         let row = |event: &Event| {
             let Event { at, action, outcome, actor, user, tenant, session, reason, address, detail, frame, .. } = event;
             let frame = frame.as_ref().map(|frame| serde_json::json!(frame).to_string());
             params![at, action.as_ref(), outcome, actor, user, tenant, session, reason, address, detail, frame]
         };
-        let rows = self.recorded.iter().map(row).collect();
-        self.execute_for(INSERT, rows).await
+        (INSERT, self.recorded.iter().map(row).collect())
     }
 }
 

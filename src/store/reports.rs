@@ -13,8 +13,10 @@ use crate::domain::session::{Carrier, Report};
 use crate::domain::time::Time;
 
 const BY_ID: &str = "SELECT sessions.* FROM ({rows}) AS named CROSS JOIN sessions WHERE id = named.column1";
-const BY_LANE: &str = "SELECT sessions.* FROM ({rows}) AS named CROSS JOIN sessions
-    WHERE sidecar = named.column1 AND lane = named.column2 AND ended_at IS NULL";
+/// As a join, PostgreSQL would go through every live session if its statistics were taken when there was none.
+pub(super) const BY_LANE: &str = "SELECT * FROM sessions WHERE seq IN (SELECT
+    (SELECT seq FROM sessions WHERE sidecar = named.column1 AND lane = named.column2 AND ended_at IS NULL)
+    FROM ({rows}) AS named)";
 
 /// How an access log entry names its session.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

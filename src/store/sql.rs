@@ -37,11 +37,22 @@ pub trait Transaction: Send {
     async fn fetch(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>>;
     /// For SQL in which `{rows}` stands for a table of `rows`, with `column1`, `column2`, ...
     async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>>;
+    /// For writes to different tables, none of which reads what another changes. None is empty.
+    async fn write_all(&mut self, writes: Vec<Write>) -> Result<()> {
+        for (sql, rows) in writes {
+            self.fetch_for(sql, rows).await?;
+        }
+        Ok(())
+    }
+
     /// Returns the number of rows changed.
     async fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64>;
     /// Returns once it is on disk. Other replicas, if there can be any, are told of the `changes`.
     async fn commit(self: Box<Self>, replica: &str, changes: &[Change]) -> Result<()>;
 }
+
+/// A statement with its `{rows}`.
+pub type Write = (&'static str, Vec<Vec<Value>>);
 
 /// A NULL keeps its type, as PostgreSQL needs.
 #[derive(Clone)]

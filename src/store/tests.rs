@@ -2,6 +2,7 @@
 
 #[path = "../../tests/tools/postgres.rs"]
 mod server;
+mod upgrading;
 
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
@@ -39,7 +40,10 @@ impl Scratch {
     }
 
     async fn on(server: Option<server::Postgres>) -> Self {
-        let folder = tempfile::tempdir().unwrap();
+        Self::in_folder(tempfile::tempdir().unwrap(), server).await
+    }
+
+    async fn in_folder(folder: TempDir, server: Option<server::Postgres>) -> Self {
         let file = Location::Sqlite(folder.path().join("state/test.db"));
         let location = server.as_ref().map_or(file, |server| Location::Postgres(Secret::new(server.socket_url())));
         Self { store: Store::open(&location, NOW).await.unwrap(), location, folder, _server: server }
@@ -75,6 +79,18 @@ impl Scratch {
 
     pub async fn admit(&self, permit: Permit) -> Result<Session, Refusal> {
         self.store.admit(permit, Via::Sidecar(hello("pod").id), NOW).await.unwrap()
+    }
+
+    /// Writes wait, and share the next commit, until this is dropped.
+    async fn hold_the_writer(&self) -> oneshot::Sender<()> {
+        let ((held, is_held), (release, released)) = (oneshot::channel(), oneshot::channel());
+        let hold = self
+            .store
+            .writer
+            .write(writer::Priority::Normal, |_| Box::pin(async { Ok((held.send(()), released.await)) }));
+        assert!(hold.now_or_never().is_none());
+        is_held.await.unwrap();
+        release
     }
 
     async fn events(&self) -> usize {
@@ -217,13 +233,7 @@ async fn retention_keeps_live_sessions_and_the_proof_that_a_ticket_is_spent(scra
 async fn an_overload_is_shed_while_cuts_and_kills_get_through(scratch: Scratch) {
     scratch.ready().await;
     let session = scratch.admit(fresh_permit()).await.unwrap();
-    let ((held, is_held), (release, released)) = (oneshot::channel(), oneshot::channel::<()>());
-    let hold = scratch
-        .store
-        .writer
-        .write(writer::Priority::Normal, |_| Box::pin(async { Ok((held.send(()), released.await)) }));
-    assert!(hold.now_or_never().is_none());
-    is_held.await.unwrap();
+    let release = scratch.hold_the_writer().await;
     let mint = || tokio::task::unconstrained(scratch.store.record(event(NOW))).now_or_never();
     assert!(matches!((0..5000).find_map(|_| mint()), Some(Err(StoreError::Overloaded))));
     let (admitted, (), killed, ()) = tokio::join!(biased; scratch.store.admit(fresh_permit(), Via::Sidecar(hello("pod").id), NOW), scratch.cut(&session), scratch.store.set_lock(lock(), event(NOW)), async { drop(release) });
@@ -241,7 +251,8 @@ async fn a_failed_write_leaves_nothing_of_its_batch(scratch: Scratch) {
     let failed = scratch.store.writer.write(writer::Priority::Normal, |tx| {
         Box::pin(async {
             tx.record(event(NOW));
-            tx.insert_recorded().await?;
+            let (insert, rows) = tx.insertion_of_recorded();
+            tx.execute_for(insert, rows).await?;
             tx.execute("DELETE FROM no_such_table", params![]).await
         })
     });
@@ -287,6 +298,10 @@ async fn statistics_without_a_live_session_do_not_lead_postgres_to_a_wrong_index
         let plan: String = plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect();
         assert!(plan.contains(index), "{plan}");
     }
+    let query = format!("EXPLAIN {}", reports::BY_LANE);
+    let plan = tx.fetch_for(&query, vec![params!["a", 1], params!["b", 2]]).await.unwrap();
+    let plan: String = plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect();
+    assert!(plan.contains("Index Cond: ((sidecar = "), "{plan}");
 }
 
 macro_rules! on_both_databases {

@@ -77,6 +77,8 @@ impl Store {
         self.writer
             .write(Priority::Normal, move |tx| {
                 Box::pin(async move {
+                    // A heartbeat that was queued before this must count.
+                    tx.apply_reports().await?;
                     let silent = silent.and(listened, now.0 - tx.all_hearing_since(now).await?.0);
                     tx.change_each(candidates, silent, |session| session.seems_gone(now)).await
                 })

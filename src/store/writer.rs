@@ -218,8 +218,9 @@ async fn commit(
         write(&mut tx).await?;
     }
     tx.apply_reports().await?;
-    tx.admit_all().await?;
-    tx.insert_recorded().await?;
+    let [lanes, sessions] = tx.admit_all().await?;
+    let last = [lanes, sessions, tx.insertion_of_recorded()];
+    tx.transaction.write_all(last.into_iter().filter(|(_, rows)| !rows.is_empty()).collect()).await?;
     tx.transaction.commit(replica, &tx.changes).await?;
     Ok((tx.changes, tx.recorded))
 }

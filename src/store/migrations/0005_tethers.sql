@@ -1,3 +1,6 @@
+-- Replicas that are still serving lock these tables in another order, so they take turns with this too.
+-- PostgreSQL only: SELECT pg_advisory_xact_lock(hashtext('lanekeeper'));
+
 -- "lane", "tether" or "unwatched". A session with no lane has its own id as `sidecar`, which no
 -- sidecar's id can equal, and 0 as `lane`.
 ALTER TABLE sessions ADD COLUMN carrier TEXT NOT NULL DEFAULT 'lane';

@@ -1,3 +1,6 @@
+-- Replicas that are still serving lock these tables in another order, so they take turns with this too.
+-- PostgreSQL only: SELECT pg_advisory_xact_lock(hashtext('lanekeeper'));
+
 -- Each index of live sessions costs every admission a page. This one served only a listing.
 DROP INDEX live_by_tenant;
 
