@@ -180,12 +180,14 @@ pub async fn within<T>(what: &str, future: impl Future<Output = T>) -> Result<T>
 }
 
 pub async fn end(mut child: Child, with: Signal) {
-    if let Some(pid) = child.id() {
-        let _ = kill(Pid::from_raw(pid.cast_signed()), with);
-    }
+    let _ = signal(&child, with);
     if timeout(Duration::from_secs(30), child.wait()).await.is_err() {
         let _ = child.kill().await;
     }
+}
+
+pub fn signal(process: &Child, signal: Signal) -> Result<()> {
+    Ok(kill(Pid::from_raw(process.id().context("a process has ended")?.cast_signed()), signal)?)
 }
 
 fn proc_file(process: &Child, name: &str) -> Result<String> {

@@ -65,8 +65,11 @@ impl Bench<'_> {
         let (rounds, checks) = if self.quick { (3, 4800) } else { (7, 9600) };
         let service = Service::start(self.host, self.store, SIDECARS).await?;
         let fleet = Simulated::fleet(&service, SIDECARS).await?;
-        let (verifier, process) =
-            floor::start(self.host, Some(service.jwks().await?["keys"][0]["x"].as_str().context("no key")?)).await?;
+        let (verifier, process) = floor::start(
+            self.host,
+            floor::Duty::Verify(service.jwks().await?["keys"][0]["x"].as_str().context("no key")?),
+        )
+        .await?;
         let links = (0..SIDECARS).map(|tenant| Link::to(verifier, tenant)).collect::<Result<Vec<_>>>()?;
         // The callers share the cores with the server, so the servers' own time is reported too.
         let (own_links, mut cpu) = (links_of(&fleet), Pair { ours: Vec::new(), floor: Vec::new() });

@@ -1,13 +1,10 @@
-//! A store for the service, and a connection of our own to it, for the bare commit and for history.
-
-use std::time::Instant;
+//! A store for the service, and a history to put in it.
 
 use anyhow::Result;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 use tokio::task::block_in_place;
 
-use super::samples::{calm, millis_since};
 use crate::host::Host;
 use crate::postgres::Postgres;
 
@@ -18,53 +15,28 @@ pub enum Kind {
     Postgres,
 }
 
-const FLOOR_TABLE: &str = "CREATE TABLE floor (n INTEGER)";
-const FLOOR_INSERT: &str = "INSERT INTO floor VALUES (1)";
-
 pub enum Database {
-    /// The floor's own file is beside the service's.
-    Sqlite(rusqlite::Connection, TempDir),
-    Postgres {
-        connection: Box<PgConnection>,
-        url: String,
-        _server: Postgres,
-    },
+    Sqlite(TempDir),
+    Postgres { connection: Box<PgConnection>, url: String, _server: Postgres },
 }
 
 impl Database {
     pub async fn start(host: &Host, kind: Kind) -> Result<Self> {
         if kind == Kind::Sqlite {
-            let folder = tempfile::tempdir_in(host.folder.path())?;
-            let floor = rusqlite::Connection::open(folder.path().join("floor.db"))?;
-            floor.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; {FLOOR_TABLE}"))?;
-            // Until its first checkpoint the log grows, and each sync has the file's size to write too.
-            floor.execute_batch("CREATE TABLE filler AS SELECT zeroblob(8000000); PRAGMA wal_checkpoint(RESTART)")?;
-            return Ok(Self::Sqlite(floor, folder));
+            return Ok(Self::Sqlite(tempfile::tempdir_in(host.folder.path())?));
         }
         let address = host.port()?;
         let (_server, url) =
             (Postgres::start(Some(address.port()), None), format!("postgres://postgres@{address}/postgres"));
-        let mut connection = Box::new(PgConnection::connect(&url).await?);
-        sqlx::raw_sql(FLOOR_TABLE).execute(&mut *connection).await?;
+        let connection = Box::new(PgConnection::connect(&url).await?);
         Ok(Self::Postgres { connection, url, _server })
     }
 
     pub fn url(&self) -> String {
         match self {
-            Self::Sqlite(_, folder) => format!("sqlite:{}", folder.path().join("store.db").display()),
+            Self::Sqlite(folder) => format!("sqlite:{}", folder.path().join("store.db").display()),
             Self::Postgres { url, .. } => url.clone(),
         }
-    }
-
-    /// One row into a table with no index, durably. In milliseconds.
-    pub async fn bare_commit(&mut self) -> Result<f64> {
-        calm().await;
-        let start = Instant::now();
-        match self {
-            Self::Sqlite(floor, _) => _ = floor.prepare_cached(FLOOR_INSERT)?.execute([])?,
-            Self::Postgres { connection, .. } => _ = sqlx::query(FLOOR_INSERT).execute(&mut **connection).await?,
-        }
-        Ok(millis_since(start))
     }
 
     /// Adds sessions that ended within the last day, each with its two audit events.
@@ -85,7 +57,7 @@ impl Database {
             super::simulated::USER_AGENT
         );
         match self {
-            Self::Sqlite(_, folder) => block_in_place(|| {
+            Self::Sqlite(folder) => block_in_place(|| {
                 let store = rusqlite::Connection::open(folder.path().join("store.db"))?;
                 store.execute_batch(&format!("PRAGMA cache_size = -1000000; {sql} PRAGMA wal_checkpoint(TRUNCATE)"))
             })?,

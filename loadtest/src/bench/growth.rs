@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -21,6 +22,9 @@ use crate::host::within;
 
 const CUTS: usize = 160;
 const CHECKS: usize = 300;
+/// Few enough that a frozen side is back before any of its time limits.
+const TURN: usize = 10;
+const CATCHING_UP: Duration = Duration::from_millis(400);
 const HEARTBEAT: Duration = Duration::from_secs(10);
 const LARGE_FLEET: usize = 10_000;
 
@@ -29,6 +33,7 @@ struct Side {
     gateway: Gateway,
     fleet: Arc<Vec<Simulated>>,
     _heartbeats: JoinSet<()>,
+    frozen: Arc<AtomicBool>,
     service: Service,
 }
 
@@ -43,14 +48,23 @@ impl Side {
             );
         }
         let (beating, mut _heartbeats) = (fleet.clone(), JoinSet::new());
+        let frozen = Arc::new(AtomicBool::new(false));
+        let is_frozen = frozen.clone();
         _heartbeats.spawn(async move {
             let mut ticks = tokio::time::interval(HEARTBEAT / sessions.len() as u32);
             for (tenant, admitted) in sessions.iter().cycle() {
                 ticks.tick().await;
-                let _ = beating[*tenant].report(admitted, false);
+                if !is_frozen.load(Ordering::Relaxed) {
+                    let _ = beating[*tenant].report(admitted, false);
+                }
             }
         });
-        Ok(Self { gateway, fleet, _heartbeats, service })
+        Ok(Self { gateway, fleet, _heartbeats, frozen, service })
+    }
+
+    fn freeze(&self, frozen: bool) -> Result<()> {
+        self.frozen.store(frozen, Ordering::Relaxed);
+        self.service.signal(if frozen { Signal::SIGSTOP } else { Signal::SIGCONT })
     }
 
     async fn cut(&mut self) -> Result<f64> {
@@ -81,6 +95,27 @@ impl Side {
     }
 }
 
+/// Takes samples from the large side and the small one, in short turns. The one that waits is frozen, or its
+/// heartbeats would slow the other's samples as much as its own. The first turn of each is dropped.
+async fn in_turns(
+    count: usize,
+    sides: &mut [&mut Side; 2],
+    mut sample: impl AsyncFnMut(&mut Side) -> Result<f64>,
+) -> Result<Pair> {
+    let mut samples = [Vec::new(), Vec::new()];
+    for turn in 0..2 * (count / TURN + 1) {
+        let (active, waiting) = (turn % 2, 1 - turn % 2);
+        sides[waiting].freeze(true)?;
+        tokio::time::sleep(CATCHING_UP).await;
+        for _ in 0..TURN {
+            samples[active].push(sample(sides[active]).await?);
+        }
+        sides[waiting].freeze(false)?;
+    }
+    let [ours, floor] = samples.map(|mut samples| samples.split_off(TURN));
+    Ok(Pair { ours, floor })
+}
+
 impl Bench<'_> {
     pub async fn cut_growth(&mut self) -> Result<()> {
         let application = application::start(|_| ()).await?;
@@ -95,16 +130,10 @@ impl Bench<'_> {
         Ok(())
     }
 
-    async fn compare_sides(
-        &mut self,
-        [cut, check]: [&'static str; 2],
-        large: &mut Side,
-        small: &mut Side,
-    ) -> Result<()> {
-        let pair = Pair::take(CUTS, async || large.cut().await, async || small.cut().await).await?;
-        self.report.compare(cut, "ms", Target::AtMost(1.5), pair);
-        let pair = Pair::take(CHECKS, async || large.check().await, async || small.check().await).await?;
-        self.report.compare(check, "ms", Target::AtMost(1.5), pair);
+    async fn compare_sides(&mut self, [cut, check]: [&'static str; 2], mut sides: [&mut Side; 2]) -> Result<()> {
+        self.report.compare(cut, "ms", Target::AtMost(1.5), in_turns(CUTS, &mut sides, Side::cut).await?);
+        let checks = in_turns(CHECKS, &mut sides, async |side| side.check().await).await?;
+        self.report.compare(check, "ms", Target::AtMost(1.5), checks);
         Ok(())
     }
 
@@ -115,7 +144,7 @@ impl Bench<'_> {
         let service = Service::start(self.host, self.store, LARGE_FLEET).await?;
         let before = service.memory_bytes()?;
         let mut large = Side::start(service, LARGE_FLEET, application).await?;
-        self.compare_sides(["fleetGrowth.cut", "fleetGrowth.check"], &mut large, &mut small).await?;
+        self.compare_sides(["fleetGrowth.cut", "fleetGrowth.check"], [&mut large, &mut small]).await?;
         drop(small);
 
         let cpu = large.service.cpu_seconds()?;
@@ -153,7 +182,7 @@ impl Bench<'_> {
         let mut large = Side::start(service, SIDECARS, application).await?;
         let mut small =
             Side::start(Service::start(self.host, self.store, SIDECARS).await?, SIDECARS, application).await?;
-        self.compare_sides(["historyGrowth.cut", "historyGrowth.check"], &mut large, &mut small).await?;
+        self.compare_sides(["historyGrowth.cut", "historyGrowth.check"], [&mut large, &mut small]).await?;
         let pair = Pair::take(200, async || large.list().await, async || small.list().await).await?;
         self.report.compare("historyGrowth.list", "ms", Target::AtMost(1.5), pair);
         Ok(())

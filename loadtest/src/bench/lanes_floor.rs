@@ -32,6 +32,7 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::bare_commit::BareCommits;
 use super::samples::{calm, millis_since};
 use super::service::{Service, Ticket};
 use super::simulated::{Held, Simulated};
@@ -91,8 +92,8 @@ impl LanesFloor {
         Ok(Self { address, pushes, banks, lanes, sockets: VecDeque::new(), _running: (envoy, serving) })
     }
 
-    /// Cuts the oldest of the open sockets. In milliseconds, from the push to the client's close.
-    pub async fn cut(&mut self) -> Result<f64> {
+    /// Cuts the oldest of the open sockets. In milliseconds, from the commit before the push to the client's close.
+    pub async fn cut(&mut self, commits: &mut BareCommits) -> Result<f64> {
         while self.sockets.len() < OPEN_SESSIONS {
             let (socket, _) = open(self.address, 0, &Ticket { id: String::new(), token: "none".into() }).await?;
             self.sockets.push_back((self.lanes.pop_front().context("the recorded lanes are used up")?, socket));
@@ -120,6 +121,7 @@ impl LanesFloor {
         }
         calm().await;
         let start = Instant::now();
+        commits.commit().await?;
         self.pushes.send(Ok(update))?;
         socket.closed().await?;
         Ok(millis_since(start))

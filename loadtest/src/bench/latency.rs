@@ -3,7 +3,8 @@
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::database::{Database, Kind};
+use super::bare_commit::BareCommits;
+use super::database::Kind;
 use super::lanes_floor::LanesFloor;
 use super::report::Target;
 use super::samples::Pair;
@@ -23,22 +24,22 @@ impl Bench<'_> {
         let [upgrades, cuts, echoes] = if self.quick { [150, 64, 2000] } else { [600, 224, 20_000] };
         let (service, application) =
             (Service::start(self.host, self.store, 2).await?, application::start(|_| ()).await?);
-        let (mut ours, mut commits) =
-            (Gateway::sidecar(&service, 0, application).await?, Database::start(self.host, self.store).await?);
+        let (mut ours, store) = (Gateway::sidecar(&service, 0, application).await?, service.database.url());
 
         // As with the floor's file, SQLite's log is first brought to its full size.
         for _ in 0..1100 {
             service.mint(0).await?;
         }
-        let (allows, _process) = floor::start(self.host, None).await?;
+        let (allows, _process) = floor::start(self.host, floor::Duty::Commit(&store)).await?;
         let checked = Gateway::plain(self.host, 0, vec![check_filter()], allows, application).await?;
         let (mut fresh, any) = (tickets(&service, 0, upgrades).await?, service.mint(0).await?);
-        let floor = async || Ok(checked.upgrade(&any).await? + commits.bare_commit().await?);
+        let floor = async || checked.upgrade(&any).await;
         let pair = Pair::take(upgrades, async || ours.upgrade(&fresh()?).await, floor).await?;
         self.report.compare("upgradeLatencyVsFloor", "ms", Target::AtMost(1.5), pair);
 
         let mut pushed = LanesFloor::start(&service, 1, application, cuts + cuts.div_ceil(10)).await?;
-        let floor = async || Ok(pushed.cut().await? + commits.bare_commit().await?);
+        let mut commits = BareCommits::beside(&store).await?;
+        let floor = async || pushed.cut(&mut commits).await;
         let pair = Pair::take(cuts, async || ours.cut(&service, OPEN_SESSIONS).await, floor).await?;
         self.report.compare("cutLatencyVsFloor", "ms", Target::AtMost(2.0), pair);
 

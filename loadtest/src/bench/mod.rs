@@ -1,5 +1,6 @@
 //! The table: each figure beside a floor or baseline that is measured in turn with it.
 
+mod bare_commit;
 mod checks;
 mod database;
 mod floor;

@@ -69,6 +69,10 @@ impl Service {
         }
     }
 
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.processes().try_for_each(|process| host::signal(process, signal))
+    }
+
     pub async fn resume(&mut self) -> Result<()> {
         for replica in &mut self.replicas {
             replica.process = Some(host::start(&mut replica.command, replica.health).await?);
