@@ -28,9 +28,10 @@ const BUSY: Duration = Duration::from_secs(2);
 const BUSY_AT_START: Duration = Duration::from_mins(1);
 
 const SCANS_AT_ONCE: usize = 4;
-/// A busy commit changes about a thousand pages, which is by default when the log is copied back.
-/// Statements of many rows keep a journal of their own, which would be a temporary file.
-const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 4000;
+/// A busy commit changes about a thousand pages, which is by default when the log is copied back. No write
+/// goes on meanwhile, and a longer log has more changes to each page.
+const WRITER_SETTINGS: &str =
+    "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 12000;
     PRAGMA temp_store = MEMORY";
 
 pub struct Sqlite {
@@ -195,8 +196,14 @@ impl Transaction for Writing {
     }
 
     async fn fetch_for(&mut self, sql: &str, rows: Vec<Vec<Value>>) -> Result<Vec<Row>> {
+        // Any failure rolls the whole transaction back. So SQLite need not copy each page that a statement
+        // changes, as it otherwise does to undo that statement alone.
+        let sql = match sql.split_once(' ') {
+            Some((verb @ ("INSERT" | "UPDATE"), rest)) => format!("{verb} OR FAIL {rest}"),
+            _ => sql.into(),
+        };
         let mut found = Vec::new();
-        for (sql, params) in in_groups(sql, rows) {
+        for (sql, params) in in_groups(&sql, rows) {
             found.extend(fetch(self.0.as_ref().ok_or(StoreError::Closed)?, &sql, &params)?);
         }
         Ok(found)

@@ -27,7 +27,7 @@ impl Bench<'_> {
         let (mut ours, store) = (Gateway::sidecar(&service, 0, application).await?, service.database.url());
 
         // As with the floor's file, SQLite's log is first brought to its full size.
-        for _ in 0..1100 {
+        for _ in 0..if self.store == Kind::Sqlite { 3300 } else { 300 } {
             service.mint(0).await?;
         }
         let (allows, _process) = floor::start(self.host, floor::Duty::Commit(&store)).await?;
