@@ -52,11 +52,9 @@ async fn the_pod_is_deleted_and_waited_for_and_a_missing_right_is_named() {
     let (killed, grace) = tokio::join!(system.kill(OWNER, json!({})), kubelet);
     assert_eq!((outcomes(&killed).as_str(), grace), ("done done skipped done", json!(1)));
     assert_neighbour_untouched(&cluster).await;
-    let events = cluster.get("/api/v1/namespaces/tenants/events").await;
-    assert_eq!(
-        (text(&events["items"][0]["reason"]), text(&events["items"][0]["involvedObject"]["name"])),
-        ("UserKilled", "openclaw-alice")
-    );
+    // The API server writes events of its own.
+    let events = cluster.get("/api/v1/namespaces/tenants/events?fieldSelector=reason=UserKilled").await;
+    assert_eq!(events["items"][0]["involvedObject"]["name"], "openclaw-alice", "{events}");
 
     cluster.make_pod("second", json!({})).await;
     let mut role = cluster.get(ROLE).await;
