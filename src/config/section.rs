@@ -30,6 +30,10 @@ impl ConfigError {
     pub(super) fn file(path: &Path, problem: String) -> Self {
         Self { place: path.display().to_string(), problem }
     }
+
+    fn unknown_variable(name: &str, known: &[String]) -> Self {
+        Self { place: printable(name), problem: unknown(name, known) }
+    }
 }
 
 #[derive(Default)]
@@ -39,6 +43,14 @@ struct Source {
     variables: RefCell<BTreeMap<String, String>>,
     /// The variables that have been looked for.
     known_variables: RefCell<Vec<String>>,
+}
+
+impl Source {
+    /// An empty one counts as not set.
+    fn unread_variable(&self, matches: impl Fn(&str) -> bool) -> Option<String> {
+        let variables = self.variables.borrow();
+        variables.iter().find(|(name, value)| !value.trim().is_empty() && matches(name)).map(|(name, _)| name.clone())
+    }
 }
 
 pub struct Section {
@@ -232,7 +244,7 @@ impl Section {
         }
         let Some((name, prefix)) = self.unread_variable().zip(self.variable_prefix.as_ref()) else { return Ok(()) };
         let known: Vec<_> = self.known.iter().map(|key| format!("{prefix}{}", key.to_ascii_uppercase())).collect();
-        Err(ConfigError { place: printable(&name), problem: unknown(&name, &known) })
+        Err(ConfigError::unknown_variable(&name, &known))
     }
 
     /// Like [`Self::finish`], for the whole file. A variable of no section may be another command's, so it
@@ -240,19 +252,16 @@ impl Section {
     pub fn finish_all(self) -> Result<()> {
         let source = self.source.clone();
         self.finish()?;
-        let (variables, known) = (source.variables.borrow(), source.known_variables.borrow());
-        let misspelt =
-            variables.iter().find(|(name, value)| !value.trim().is_empty() && closest(name, &*known).is_some());
-        misspelt.map_or(Ok(()), |(name, _)| Err(ConfigError { place: printable(name), problem: unknown(name, &known) }))
+        let known = source.known_variables.borrow();
+        let misspelt = source.unread_variable(|name| closest(name, &*known).is_some());
+        misspelt.map_or(Ok(()), |name| Err(ConfigError::unknown_variable(&name, &known)))
     }
 
     fn unread_variable(&self) -> Option<String> {
         let prefix = self.variable_prefix.as_ref()?;
         // Kubernetes sets such variables for every Service whose name starts with "lanekeeper-".
         let service_link = |key: &str| key == "PORT" || key.starts_with("PORT_") || key.starts_with("SERVICE_");
-        let variables = self.source.variables.borrow();
-        let mut set = variables.iter().filter(|(_, value)| !value.trim().is_empty()).map(|(name, _)| name);
-        set.find(|name| name.strip_prefix(prefix).is_some_and(|key| !service_link(key))).cloned()
+        self.source.unread_variable(|name| name.strip_prefix(prefix).is_some_and(|key| !service_link(key)))
     }
 }
 

@@ -29,7 +29,8 @@ const BUSY_AT_START: Duration = Duration::from_mins(1);
 
 const SCANS_AT_ONCE: usize = 4;
 /// A busy commit changes about a thousand pages, which is by default when the log is copied back. No write
-/// goes on meanwhile, and a longer log has more changes to each page.
+/// goes on meanwhile, and a longer log has more changes to each page. A statement that keeps a journal of its
+/// own would otherwise put it in a temporary file.
 const WRITER_SETTINGS: &str =
     "PRAGMA synchronous = FULL; PRAGMA cache_size = -12000; PRAGMA wal_autocheckpoint = 12000;
     PRAGMA temp_store = MEMORY";

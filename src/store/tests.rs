@@ -288,19 +288,19 @@ async fn statistics_without_a_live_session_do_not_lead_postgres_to_a_wrong_index
     }
     scratch.store.database.fetch("VACUUM ANALYZE", params![]).await.unwrap();
     let mut tx = scratch.store.database.begin().await.unwrap();
+    let text =
+        |plan: Vec<sql::Row>| plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect::<String>();
     for (condition, index) in [
         ("email = 'a'", "live_by_email"),
         ("sidecar = 'a' AND lane = 1", "live_by_lane"),
         (super::sessions::BY_SEQ, "live_by_seq"),
     ] {
         let query = format!("EXPLAIN SELECT * FROM sessions WHERE ended_at IS NULL AND {condition}");
-        let plan = tx.fetch(&query, params![]).await.unwrap();
-        let plan: String = plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect();
+        let plan = text(tx.fetch(&query, params![]).await.unwrap());
         assert!(plan.contains(index), "{plan}");
     }
     let query = format!("EXPLAIN {}", reports::BY_LANE);
-    let plan = tx.fetch_for(&query, vec![params!["a", 1], params!["b", 2]]).await.unwrap();
-    let plan: String = plan.iter().map(|line| line.text::<String>("QUERY PLAN").unwrap()).collect();
+    let plan = text(tx.fetch_for(&query, vec![params!["a", 1], params!["b", 2]]).await.unwrap());
     assert!(plan.contains("Index Cond: ((sidecar = "), "{plan}");
 }
 

@@ -11,6 +11,16 @@ async function signIn(page, token) {
   await page.keyboard.press("Enter");
 }
 
+// A stopped sidecar confirms nothing until it goes on.
+async function withSidecarStopped(steps) {
+  process.kill(system.envoyPid, "SIGSTOP");
+  try {
+    await steps();
+  } finally {
+    process.kill(system.envoyPid, "SIGCONT");
+  }
+}
+
 await withBrowser(async (browser) => {
   await withConsole(browser, system.console, {}, async (page) => {
     const press = async (...keys) => {
@@ -34,14 +44,10 @@ await withBrowser(async (browser) => {
     await page.keyboard.type("<b>stolen</b> laptop");
     await picture(page, "cut");
 
-    // The sidecar is stopped, so the cut is pending until it goes on.
-    process.kill(system.envoyPid, "SIGSTOP");
-    try {
+    await withSidecarStopped(async () => {
       await press("Enter");
       await dialog.getByText("not confirmed yet: sidecar alice/pod has not answered").waitFor();
-    } finally {
-      process.kill(system.envoyPid, "SIGCONT");
-    }
+    });
     await dialog.getByText("Closed. The proxy has confirmed it.").waitFor();
     await press("Enter");
     await detail.getByText("admin · <b>stolen</b> laptop").first().waitFor();
@@ -70,13 +76,10 @@ await withBrowser(async (browser) => {
     await press("Control+a");
     await page.keyboard.type("alice@example.test");
     await dialog.getByLabel("The pod").selectOption("none");
-    process.kill(system.envoyPid, "SIGSTOP");
-    try {
+    await withSidecarStopped(async () => {
       await press("Enter");
       await dialog.getByText("The kill is partial.").waitFor();
-    } finally {
-      process.kill(system.envoyPid, "SIGCONT");
-    }
+    });
     await dialog.getByRole("button", { name: "Kill" }).press("Enter");
     await dialog.getByText("alice@example.test is killed.").waitFor();
     assert.deepEqual(await dialog.locator("td span").allInnerTexts(), ["done", "done", "skipped", "skipped"]);

@@ -1,7 +1,7 @@
 // Cutting, killing and unlocking, each in a dialog that shows what comes of it.
 
 import { get, post } from "./api.js";
-import { fill, h, messageOf, pause } from "./dom.js";
+import { askForRefresh, fill, h, messageOf, pause } from "./dom.js";
 import { steps } from "./format.js";
 
 /** @import { Lock, Session } from "./api.js" */
@@ -46,7 +46,7 @@ function ask(title, verb, { before, after = [] }, act) {
       if (!dialog.open) document.body.appendChild(dialog).showModal();
       fields.disabled = confirm.hidden = false;
     }
-    dispatchEvent(new Event("refresh"));
+    askForRefresh();
   };
   document.body.append(dialog);
   dialog.showModal();

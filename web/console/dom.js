@@ -56,3 +56,8 @@ export function messageOf(error) {
 export function pause(ms) {
   return new Promise((resolve) => setTimeout(resolve, ms));
 }
+
+/** Has the page read everything that it shows again. */
+export function askForRefresh() {
+  dispatchEvent(new Event("refresh"));
+}

@@ -1,7 +1,7 @@
 // One page of a list, kept up to date.
 
 import { get } from "./api.js";
-import { fill, h } from "./dom.js";
+import { askForRefresh, fill, h } from "./dom.js";
 
 const HOLD_MS = 3000;
 
@@ -42,7 +42,7 @@ export function table({ path, field, query = () => ({}), key, columns, empty }) 
   function turn(to) {
     pages = to;
     back.disabled = on.disabled = true;
-    dispatchEvent(new Event("refresh"));
+    askForRefresh();
   }
 
   /** @param {Item} item */
@@ -95,6 +95,6 @@ function moveFocus(event) {
  * @param {string} label
  */
 export function checkBox(label) {
-  const box = h("input", { type: "checkbox", onchange: () => dispatchEvent(new Event("refresh")) });
+  const box = h("input", { type: "checkbox", onchange: askForRefresh });
   return { label: h("label", { className: "inline" }, box, label), box };
 }

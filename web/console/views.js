@@ -2,7 +2,7 @@
 
 import { cut, kill, unlock } from "./actions.js";
 import { may } from "./api.js";
-import { h, printable } from "./dom.js";
+import { askForRefresh, h, printable } from "./dom.js";
 import { age, bytes, state, steps, time, toned } from "./format.js";
 import { checkBox, table } from "./table.js";
 
@@ -10,8 +10,6 @@ import { checkBox, table } from "./table.js";
 /** @import { Column, Live } from "./table.js" */
 
 const TYPING_MS = 150;
-
-const refresh = () => dispatchEvent(new Event("refresh"));
 
 /**
  * With `asTyped` it searches on each key, and otherwise on Enter. The arrow key leads to the results.
@@ -23,7 +21,7 @@ function searchBox(label, asTyped) {
   const box = h("input", { type: "search", ariaLabel: label, placeholder: `${label}  ( / )`, spellcheck: false });
   const search = () => {
     box.dataset.asked = box.value;
-    refresh();
+    askForRefresh();
   };
   box.onchange = search;
   box.oninput = () => {

@@ -128,8 +128,9 @@ fn only_plain_names_that_every_parser_would_agree_on_are_recorded() {
     ] {
         let bytes = [json, r#"{"method":"next"}"#].map(|text| frame(0x81, MASK, text.as_bytes())).concat();
         let (records, _) = inspect(Inspector::of_client(Policy::default()), &bytes, &[3]);
-        let names: Vec<_> = records.iter().map(|record| record.name.as_deref()).collect();
-        assert_eq!(names, [name, Some("next")], "{json}");
+        let lines: Vec<_> = records.iter().map(Record::to_string).collect();
+        let name = name.map(|name| format!(" {name}")).unwrap_or_default();
+        assert_eq!(lines, [&format!("in text {}B{name}", json.len()), "in text 17B next"], "{json}");
     }
 }
 
@@ -150,13 +151,19 @@ fn the_rate_allows_a_burst_and_then_its_pace() {
     assert_eq!(send(2, 3).map_err(|stop| (stop.violation.code(), stop.passing)), Err(("MESSAGE_RATE", 6)));
 }
 
-#[test]
-fn a_flood_is_counted_and_hides_no_new_call_or_violation() {
+/// Calls of "a", and then of "b", which is only reported.
+fn journal_of_calls(allowed: usize, denied: usize) -> Journal {
     let mut inspector = Inspector::of_client(Policy { report_only: true, ..lists(&[], &["b"]) });
     let mut journal = Journal::new();
     let call = |method| frame(0x81, MASK, format!(r#"{{"method":"{method}"}}"#).as_bytes());
-    let bytes = [call("a").repeat(5001), call("b").repeat(3)].concat();
+    let bytes = [call("a").repeat(allowed), call("b").repeat(denied)].concat();
     inspector.inspect(&bytes, Duration::ZERO, |note| journal.note(note, Duration::ZERO)).unwrap();
+    journal
+}
+
+#[test]
+fn a_flood_is_counted_and_hides_no_new_call_or_violation() {
+    let mut journal = journal_of_calls(5001, 3);
     let lines: Vec<_> = journal.pending()[3001..].iter().map(|(_, line)| line.clone()).collect();
     assert!(
         matches!(&lines[..], [Line::Tolerated(_), Line::Passed(b), Line::Skipped { messages: 2002, bytes: 28_028 }] if b.name.as_deref() == Some("b")),
@@ -166,11 +173,7 @@ fn a_flood_is_counted_and_hides_no_new_call_or_violation() {
 
 #[test]
 fn a_condensed_journal_keeps_each_name_and_violation_and_counts_the_rest() {
-    let mut inspector = Inspector::of_client(Policy { report_only: true, ..lists(&[], &["b"]) });
-    let mut journal = Journal::new();
-    let call = |method| frame(0x81, MASK, format!(r#"{{"method":"{method}"}}"#).as_bytes());
-    let bytes = [call("a").repeat(4000), call("b").repeat(2)].concat();
-    inspector.inspect(&bytes, Duration::ZERO, |note| journal.note(note, Duration::ZERO)).unwrap();
+    let mut journal = journal_of_calls(4000, 2);
     assert_eq!(journal.pending().len(), 3004);
     journal.condense();
     let lines: Vec<_> = journal.pending().iter().map(|(_, line)| line.clone()).collect();

@@ -119,7 +119,7 @@ impl Log {
         let (pending, most) = (self.journal.pending(), room.as_ref().map_or(LINES_AT_ONCE, |room| room.num_permits()));
         let mut events: Vec<_> = pending.iter().take(most).map(event).collect();
         let (lines, ending) = (events.len(), change.is_some());
-        self.unwritten = lines < pending.len() || lines == LINES_AT_ONCE;
+        self.unwritten = lines < pending.len();
         events.extend(last);
         let alive = Report::Alive { upgraded: self.upgraded, traffic: self.traffic, age: Duration::ZERO };
         let apply = move |session: &mut Session| {
